@@ -1,0 +1,1 @@
+"""Densities, fluxes and balances of the p*q conservation laws."""

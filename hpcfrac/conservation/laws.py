@@ -1,0 +1,120 @@
+"""The law with weight t^j x^k, derived from the stencil by summation by parts.
+
+With w = D^alpha u, the equation times the weight is ``D_t G + D_x F = t^j x^k source``, where
+
+    G grows over a node's step by   step * t^j * x^k * w
+    F at a face is                  t^j * sum over m of binom(k, m) x_face^(k - m) * moment_m
+
+and moment_m is what the stencil, weighted by (x - x_face)^m, carries across the face. Nothing
+is left over because the stencil of a q-th derivative annihilates x^k for k < q.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.problem.model import Model
+from hpcfrac.spatial.grid import Grid
+from hpcfrac.spatial.scheme import SpaceScheme
+from hpcfrac.spatial.stencils import Stencil, face_moment
+from hpcfrac.system.kernels import NOTHING
+from hpcfrac.system.operator import Scratch, Tile, apply
+from hpcfrac.system.slab import SlabSystem, rows_of
+
+
+@dataclass(frozen=True)
+class Law:
+    """A discrete conservation law on this rank's rows. For every step n and row i,
+
+    ``diff(density, axis=0) / step[:, None] + diff(flux, axis=1) / dx == source``.
+    """
+
+    j: int
+    k: int
+    x: Array  # (rows,)
+    x_flux: Array  # (rows + 1,) the faces
+    t: Array  # (steps,) the nodes, at which the flux and the source are taken
+    t_density: Array  # (steps + 1,) t0, and the end of each node's step
+    step: Array  # (steps,)
+    density: Array  # (steps + 1, rows)
+    flux: Array  # (steps, rows + 1)
+    source: Array  # (steps, rows)
+
+
+@cache
+def _stencils(scheme: SpaceScheme, count: int) -> list[Stencil]:
+    return [face_moment(scheme.outer, m) for m in range(count)]
+
+
+def moments(grid: Grid, K: Array, factor: float, count: int, scratch: Scratch) -> Array:
+    """(count, faces, N), from K at a tile's K-points."""
+    out = scratch("moments", count, len(K) - grid.scheme.extra_points + 1, K.shape[1])
+    for m, stencil in enumerate(_stencils(grid.scheme, count)):
+        apply(stencil, K, factor * grid.dx ** (m + 1 - grid.scheme.q), out[m], scratch)
+    return out
+
+
+def flux_from(moments: Array, x_face: Array | float, k: int) -> Array:
+    return np.asarray(sum(math.comb(k, m) * x_face ** (k - m) * moments[m] for m in range(k + 1)))
+
+
+def first_face(grid: Grid, tile: Tile) -> float:
+    return grid.interval[0] + (grid.start + grid.fixed[0] + tile[0] - 0.5) * grid.dx
+
+
+def rate_on(system: SlabSystem, V: Array, tile: Tile, source: Array, scratch: Scratch) -> Array:
+    """D^alpha u on a tile, less the source."""
+    out = scratch("rate", tile[1] - tile[0], system.N)
+    time = system.state_values(V, tile, scratch), rows_of(system.block.known, tile), NOTHING
+    system.combine(out, time, (NOTHING, 0.0), source, scratch)
+    return out
+
+
+def terms_on_slab(system: SlabSystem, V: Array, rate: Array | None, k: int) -> Array:
+    """(3, N, rows + 1): x^k w, the flux, and x^k source, on the slab that the system is bound to."""
+    grid, ends = system.grid, system.end_data(V)
+    terms = np.zeros((3, grid.rows + 1, system.N))
+
+    def work(window: Array, tile: Tile, scratch: Scratch) -> None:
+        a, b = tile
+        faces = first_face(grid, tile) + grid.dx * np.arange(b - a + 1)[:, None]
+        K = system.K_values(window, tile, ends, scratch)
+        terms[0, a:b] = rate_on(system, V, tile, NOTHING, scratch) if rate is None else rate[a:b]
+        terms[1, a : b + 1] = flux_from(moments(grid, *K, k + 1, scratch), faces, k)
+        if system.source:
+            terms[2, a:b] = system.row_values(system.source, V, tile, scratch)
+
+    system.sweep(V, ends, work)
+    terms[::2, :-1] *= grid.row_positions()[:, None] ** k
+    return terms.transpose(0, 2, 1)
+
+
+def assemble(
+    model: Model, grid: Grid, j: int, k: int, times: Array, steps: Array, terms: Sequence[Array]
+) -> Law:
+    """Join the terms of successive slabs. `times` are offsets from t0."""
+    t0, x = model.t[0], grid.row_positions()
+    rate, flux, source = np.concatenate(terms, axis=1) * ((t0 + times) ** j)[:, None]
+    start = np.zeros(grid.rows)
+    if not model.caputo:  # the Riemann-Liouville data are the densities at t0
+        for i in range(j + 1):
+            datum = model.numeric(model.initial[i])(x=x)
+            start += (-1) ** i * math.perm(j, i) * t0 ** (j - i) * x**k * datum
+    return Law(
+        j=j,
+        k=k,
+        x=x,
+        x_flux=first_face(grid, (0, 0)) + grid.dx * np.arange(grid.rows + 1),
+        t=t0 + times,
+        t_density=t0 + np.cumsum(np.append(0.0, steps)),
+        step=steps,
+        density=np.cumsum(np.vstack([start, steps[:, None] * rate[:, :-1]]), axis=0),
+        flux=flux,
+        source=source[:, :-1],
+    )

@@ -1,0 +1,287 @@
+"""The PETSc engine: SNES and KSP on a DMDA over the space grid, with a matrix-free Jacobian.
+
+PETSc's vectors are used in place as (rows, N) arrays. Halos travel by themselves, so no local
+vector is ever made.
+"""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.engines.newton import Newton, Verdict
+from hpcfrac.engines.startup import start_petsc
+from hpcfrac.errors import InputError, SolverError
+from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
+from hpcfrac.system.bands import jacobian_diagonals
+
+PETSc = start_petsc()
+
+Options = Mapping[str, object] | str | None
+
+_READ_AT_EXIT = ("log_", "options_", "memory_view", "malloc", "citations", "objects_dump")
+
+
+@cache
+def _log_objects() -> tuple[dict[str, Any], dict[str, Any]]:
+    return (
+        {name: PETSc.Log.Stage(f"hpcfrac {name}") for name in STAGES},
+        {name: PETSc.Log.Event(f"Frac{name}") for name in EVENTS},
+    )
+
+
+def log_to_petsc(clock: Clock) -> None:
+    """Make our stages and events appear in -log_view."""
+    stages, events = _log_objects()
+    clock.log_stage, clock.event = stages.__getitem__, events.__getitem__
+
+
+def check_size(unknowns: int) -> None:
+    if unknowns > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{unknowns:,} unknowns are too many for this PETSc's 32-bit indices; "
+            "use one that was configured --with-64-bit-indices"
+        )
+
+
+@contextmanager
+def options_applied(options: Options) -> Iterator[None]:
+    """PETSc has one table of options. One solve's must not reach the next."""
+    table = PETSc.Options()
+    before = table.getAll()
+    if isinstance(options, str):
+        table.insertString(" ".join(shlex.split(options)))
+    else:
+        for key, value in (options or {}).items():
+            table[key.lstrip("-")] = value
+    try:
+        yield
+    finally:
+        for key, value in table.getAll().items():
+            if key not in before:
+                del table[key]
+            elif before[key] != value:
+                table[key] = before[key]
+
+
+def unused_options() -> list[str]:
+    table = PETSc.Options()
+    if not hasattr(table, "used"):  # an older PETSc, which has only -options_left
+        return []
+    return [
+        f"-{key}"
+        for key in table.getAll()
+        if not (table.used(key) or key.startswith(_READ_AT_EXIT))
+    ]
+
+
+def _explained(error: Exception) -> str:
+    """PETSc's own words, without its call stack."""
+    lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
+    return " ".join(line for line in lines if "() at " not in line) or str(error)
+
+
+class _Shell:
+    """The context of a Python matrix or preconditioner."""
+
+    def __init__(self, action: Callable[[Array, Array], None], N: int) -> None:
+        self._action, self._N = action, N
+
+    def apply(self, owner: Any, x: Any, y: Any) -> None:
+        self._action(x.getArray(True).reshape(-1, self._N), y.getArray().reshape(-1, self._N))
+
+    mult = apply
+
+
+class PetscEngine:
+    def __init__(self, newton: Newton) -> None:
+        self._newton, self._system = newton, newton.system
+        self._objects = ExitStack()
+        self._verdict: Verdict | None = None
+        self.detail = ""
+        given = PETSc.Options().getAll()
+        self._given = set(given)
+        self._assembles = given.get("pc_type", "python") != "python"
+        self._user_rule = not self._given.isdisjoint({"snes_rtol", "snes_atol", "snes_stol"})
+        self.user_controlled = self._user_rule or "snes_max_it" in given
+        try:
+            self._build()
+        except PETSc.Error as error:
+            self.close()
+            raise InputError(f"PETSc refused its options: {_explained(error)}") from None
+
+    def _own(self, petsc_object: Any) -> Any:
+        """Left to the garbage collector, objects would pile up, or deadlock at exit."""
+        self._objects.callback(petsc_object.destroy)
+        return petsc_object
+
+    def _build(self) -> None:
+        system, newton, grid, N = self._system, self._newton, self._system.grid, self._system.N
+        comm = self._comm = system.team.outer
+        ranges = np.diff([grid.first_row(rank) for rank in range(grid.ranks + 1)])
+        da = PETSc.DMDA().create(
+            dim=1,
+            dof=N,
+            sizes=[grid.total_rows],
+            proc_sizes=[grid.ranks],
+            boundary_type=["periodic" if grid.periodic else "none"],
+            stencil_width=grid.scheme.halo,
+            ownership_ranges=[ranges.astype(PETSc.IntType)],
+            comm=comm,
+        )
+        self._sizes = sizes = (grid.rows * N, grid.total_rows * N)
+        self._residual = self._vector(np.empty(system.shape))
+        self._solution: tuple[Array, Any] | None = None
+
+        shell = PETSc.Mat().createPython(
+            (sizes, sizes), _Shell(newton.jacobian.apply, N), comm=comm
+        )
+        self._own(shell).setUp()
+        snes = self._snes = self._own(PETSc.SNES().create(comm))
+        snes.setDM(self._own(da))
+        snes.setFunction(_Shell(system.residual, N).apply, self._residual)
+        self._matrix = self._own(PETSc.Mat().create(comm)) if self._assembles else None
+        if self._matrix is not None:
+            self._matrix.setSizes((sizes, sizes), N)
+            self._matrix.setType("aij")
+            self._matrix.setFromOptions()
+        self._preallocated = False
+        snes.setJacobian(self._linearise, shell, shell if self._matrix is None else self._matrix)
+        snes.setTolerances(rtol=0.0, atol=0.0, stol=0.0, max_it=10**6)
+        snes.setMaxFunctionEvaluations(10**8)
+        snes.setConvergenceTest(self._judge)
+
+        ksp = self._ksp = self._own(snes.getKSP())
+        ksp.setType("gmres")
+        if self._assembles:
+            ksp.setTolerances(rtol=1e-10)
+        else:
+            snes.setMaxKSPFailures(10**6)  # `Newton` answers a stall with a stronger preconditioner
+            pc = self._own(ksp.getPC())
+            pc.setType("python")
+            pc.setPythonContext(_Shell(newton.preconditioner.apply, N))
+        full_steps = (
+            {} if "snes_linesearch_type" in self._given else {"snes_linesearch_type": "basic"}
+        )
+        with options_applied(full_steps):
+            snes.setFromOptions()
+        if "ksp_type" in self._given and ksp.getType() != "preonly":
+            newton.preconditioner.direct = False
+        newton.adaptive &= not self._assembles
+
+    def _vector(self, array: Array) -> Any:
+        return self._own(
+            PETSc.Vec().createWithArray(array, self._sizes, self._system.N, self._comm)
+        )
+
+    def _assemble(self) -> None:
+        from scipy.sparse import coo_array
+
+        system, (count, total) = self._system, self._sizes
+        diagonals = jacobian_diagonals(
+            system.operator, self._newton.jacobian.coefficients, system.block.C
+        )
+        offsets = np.array(list(diagonals))[:, None]
+        rows = np.broadcast_to(np.arange(count), (len(offsets), count))
+        columns = rows + offsets + system.grid.start * system.N
+        stored = (columns // system.N == (columns - offsets) // system.N) | (
+            offsets % system.N == 0
+        )
+        if not system.grid.periodic:
+            stored &= (columns >= 0) & (columns < total)
+        entries = (
+            np.array(list(diagonals.values()))[stored],
+            (rows[stored], columns[stored] % total),
+        )
+        csr = coo_array(entries, shape=(count, total)).tocsr()
+        pattern = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType)
+        if not self._preallocated:
+            if "baij" in self._matrix.getType():
+                self._matrix.setPreallocationNNZ((2 * system.grid.bandwidth + 1,) * 2)
+            else:
+                self._matrix.setPreallocationCSR(pattern)
+            self._preallocated = True
+        self._matrix.setValuesCSR(*pattern, csr.data)
+        self._matrix.assemble()
+
+    def _linearise(self, snes: Any, x: Any, shell: Any, matrix: Any) -> None:
+        newton, V = self._newton, x.getArray(True).reshape(self._system.shape)
+        shell.assemble()
+        if self._assembles:
+            newton.jacobian.linearise(V)
+            return self._assemble()
+        newton.linearise(V)
+        if "ksp_type" not in self._given:
+            self._ksp.setType("preonly" if newton.preconditioner.direct else "gmres")
+        if not newton.preconditioner.direct:
+            limits = zip(("rtol", "atol", "max_it"), newton.krylov_limits(), strict=True)
+            self._ksp.setTolerances(**{k: v for k, v in limits if f"ksp_{k}" not in self._given})
+
+    def _judge(self, snes: Any, step: int, norms: tuple[float, float, float]) -> int:
+        reasons, (norm, step_norm, residual) = PETSc.SNES.ConvergedReason, norms
+        if step == 0:
+            self._first_residual = residual
+        else:
+            self._newton.linear_solved(
+                self._ksp.getIterationNumber(), self._ksp.getConvergedReason() > 0
+            )
+        rtol, atol, stol, most = snes.getTolerances()
+        verdict = self._newton.judge(step, norm, step_norm, residual)
+        reason = reasons.CONVERGED_SNORM_RELATIVE
+        if residual <= atol:
+            verdict, reason = Verdict.CONVERGED, reasons.CONVERGED_FNORM_ABS
+        elif step and residual <= rtol * self._first_residual:
+            verdict, reason = Verdict.CONVERGED, reasons.CONVERGED_FNORM_RELATIVE
+        elif step and stol and step_norm <= stol * norm:
+            verdict = Verdict.CONVERGED
+        elif verdict is None and step >= most:
+            verdict = Verdict.TOO_MANY_STEPS
+        self._verdict = verdict
+        if verdict is None:
+            return int(reasons.CONVERGED_ITERATING)
+        if verdict is Verdict.LINEAR_FAILURE:
+            return int(reasons.DIVERGED_LINEAR_SOLVE)
+        return int(reason if verdict is Verdict.CONVERGED else reasons.DIVERGED_MAX_IT)
+
+    def iterate(self, V: Array) -> Verdict:
+        if self._solution is None:
+            self._solution = V, self._vector(V)
+        assert self._solution[0] is V
+        x = self._solution[1]
+        x.getArray()  # tells PETSc that the entries have changed
+        if "snes_max_it" in self._given:
+            self._newton.most_steps = self._snes.getTolerances()[3]
+        self._verdict, self.detail = None, ""
+        try:
+            with self._system.team.guard():
+                self._snes.solve(None, x)
+        except PETSc.Error as error:
+            if error.__cause__:  # raised by one of our callbacks
+                raise error.__cause__ from None
+            raise SolverError(f"PETSc failed: {_explained(error)}") from None
+        reason = self._snes.getConvergedReason()
+        if reason < 0:
+            names = {
+                v: k
+                for k, v in vars(PETSc.SNES.ConvergedReason).items()
+                if k.startswith("DIVERGED")
+            }
+            self.detail = f"SNES: {names.get(reason, reason)}"
+        if self._verdict:
+            return self._verdict
+        if reason > 0:  # a type of SNES that has its own rule
+            self._newton.linear_solved(self._snes.getLinearSolveIterations(), True)
+            return Verdict.CONVERGED
+        if "NAN" in self.detail:
+            return Verdict.NOT_FINITE
+        return Verdict.LINEAR_FAILURE if "LINEAR" in self.detail else Verdict.ENGINE_FAILURE
+
+    def close(self) -> None:
+        self._objects.close()
+        self._solution = None

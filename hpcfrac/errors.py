@@ -1,0 +1,60 @@
+"""What can go wrong. Under MPI, each of these is raised on every rank at once."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hpcfrac.solution import Solution
+
+
+class HpcfracError(Exception):
+    """The base of the errors that hpcfrac raises on purpose."""
+
+
+class InputError(HpcfracError, ValueError):
+    """The problem is stated wrongly, or the run cannot fit."""
+
+
+class SolverError(HpcfracError, RuntimeError):
+    """The solve failed. `partial` is the solution up to the time reached, if there is one."""
+
+    partial: Solution | None = None
+
+
+class OutputError(HpcfracError, OSError):
+    """A result or a checkpoint could not be written."""
+
+
+class HpcfracWarning(UserWarning):
+    """The solve went through, but its result deserves a second look."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file's name or a key in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def shown(value: object, width: int = 60) -> str:
+    """A user's value, short enough for a message."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # an integer or a list too large to print
+        text = f"a huge {type(value).__name__}"
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown word: its nearest neighbour, or else the choices."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:80].lower(), by_lower, n=1, cutoff=0.6)
+    if close:
+        return f"did you mean '{by_lower[close[0]]}'?"
+    return "the choices are " + ", ".join(list(by_lower.values())[:60])

@@ -1,0 +1,29 @@
+"""The part of the solution that the initial data give by themselves."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.problem.model import Model
+from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.grid import Grid
+from hpcfrac.system.pointwise import sample
+
+
+def initial_data(model: Model, grid: Grid, team: Team) -> dict[float, Array]:
+    """At the rows, by the exponent of the power of t - t0 that each datum multiplies."""
+    with team.together():
+        data = {
+            exponent: sample(datum, "initial.values", grid.row_positions(), np.zeros(1), 0.0)[:, 0]
+            for exponent, datum in model.initial_terms.items()
+        }
+    return data
+
+
+def initial_part(data: dict[float, Array], times: Array, points: int) -> Array:
+    """(points, times): ``sum of datum * t^e / Gamma(e + 1)``, which D^alpha takes to zero."""
+    powers = np.array([times**e / math.gamma(e + 1) for e in data]).reshape(len(data), len(times))
+    return np.asarray(np.array(list(data.values())).reshape(len(data), points).T @ powers)

@@ -1,0 +1,171 @@
+"""The paper's scheme: a single block over the whole interval."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.engines.newton import Verdict
+from hpcfrac.errors import InputError, SolverError
+from hpcfrac.march.block_solver import BlockSolver, Step
+from hpcfrac.march.initial import initial_part
+from hpcfrac.march.plan import Plan
+from hpcfrac.problem.model import GlobalSettings
+from hpcfrac.temporal.block import Piece, TimeBlock
+from hpcfrac.temporal.spectral import SpectralBlock
+
+_NEWTON_STEPS = 60
+_UNDER_RESOLVED = 0.01
+
+
+class OneBlock:
+    error_estimate = None
+
+    def __init__(
+        self,
+        plan: Plan,
+        solver: BlockSolver,
+        initial: dict[float, Array],
+        warn: Callable[[str], None],
+    ) -> None:
+        model = self._model = plan.model
+        assert isinstance(model.time, GlobalSettings)
+        self._solver, self._system, self._initial, self._warn = solver, solver.system, initial, warn
+        self._spectral = SpectralBlock(model.alpha, plan.nodes / model.span, model.time.basis)
+        try:
+            C = self._spectral.C / model.span**model.alpha
+            usable = np.isfinite(np.linalg.inv(C)).all()
+        except (np.linalg.LinAlgError, ZeroDivisionError, OverflowError):
+            usable = False
+        if not usable:
+            raise InputError("time.nodes: these nodes give a singular time block; spread them out")
+        known = initial_part(initial, plan.nodes, plan.grid.rows) if initial else None
+        self._block = TimeBlock(plan.nodes, np.diff(plan.nodes, prepend=0.0), C, known)
+        self._resumed = False
+        self.slabs = 0
+        self.elapsed = 0.0
+
+    @property
+    def done(self) -> bool:
+        return self.slabs > 0
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {}, {"iterate": self._solver.V.T}
+
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self._solver.V[...] = arrays["iterate"].T
+        self._resumed = True
+
+    def _guess(self, blend: bool) -> None:
+        """The initial part, plus a straight line that brings it to the values at the ends."""
+        model, system, times, V = self._model, self._system, self._block.times, self._solver.V
+        V[...] = 0.0 if self._block.known is None else self._block.known
+        given = {
+            x: model.numeric(end.value)(x=x, t=times)
+            for x, end in zip(model.x, model.ends, strict=False)
+            if blend and end.value is not None
+        }
+        for x, value in given.items():
+            data = {
+                e: datum(x=np.array([x])).reshape(1) for e, datum in model.initial_terms.items()
+            }
+            gap = np.nan_to_num(value - initial_part(data, times, 1)[0], posinf=0.0, neginf=0.0)
+            distance = np.abs(system.grid.row_positions() - x) / (model.x[1] - model.x[0])
+            share = 1 - distance * (len(given) - 1)
+            for a, b in system.tiles:
+                V[a:b] += share[a:b, None] * gap
+        if system.state:
+            for a, b in system.tiles:
+                V[a:b] = system.to_unknown(V[a:b])
+
+    def _continuation(self) -> Verdict:
+        """Solve with a heavier time term, which holds u near its initial part, then lighten it."""
+        solver, reached, stride = self._solver, 0.0, 1 / 256
+        self._guess(blend=False)
+        last = solver.V.copy()
+        for _ in range(30):
+            weight = min(reached + stride, 1.0)
+            self._system.bind(replace(self._block, C=self._block.C / weight))
+            verdict = solver.solve(_NEWTON_STEPS)
+            if verdict is Verdict.PAUSED or (verdict is Verdict.CONVERGED and weight == 1):
+                return verdict
+            if verdict is Verdict.CONVERGED:
+                reached, stride, last = weight, 3 * stride, solver.V.copy()
+            else:
+                solver.V[...], stride = last, (weight - reached) / 6
+                if stride < max(1e-3 * reached, 1e-8):
+                    break
+        return Verdict.TOO_MANY_STEPS
+
+    def advance(self, pause: Callable[[], bool]) -> Step | None:
+        """None if `pause` asked to stop between Newton steps."""
+        solver, system, block = self._solver, self._system, self._block
+        system.bind(block)
+        if not self._resumed:
+            self._guess(blend=not system.linear)
+        solver.newton.between_steps = pause
+        verdict = solver.solve(_NEWTON_STEPS)
+        cause = solver.explain(verdict)
+        if verdict not in (Verdict.CONVERGED, Verdict.PAUSED):
+            if not (system.linear or solver.engine.user_controlled):
+                verdict = self._continuation()
+        if verdict is Verdict.PAUSED:
+            return None
+
+        V, rate, residuals = solver.V, None, None
+        if verdict is Verdict.CONVERGED:
+            if solver.time_term_dominates():
+                rate = solver.rate(system.to_state(V), polish=True)
+            residuals, cause = solver.audit(rate), "the solver stopped, but the equation is not met"
+        if residuals is None:
+            raise SolverError(f"the solve diverged: {cause}; {self._advice()}")
+        self._check_resolution()
+        self.slabs, self.elapsed = 1, self._model.span
+        return Step(Piece(0.0, self.elapsed, self._interpolant()), block, V, rate, residuals)
+
+    def _advice(self) -> str:
+        C = self._block.C
+        if np.linalg.norm(np.abs(C) @ np.abs(np.linalg.inv(C)), np.inf) > 1e9:
+            return "round-off swamps this time block: use fewer nodes, or Chebyshev ones with the Jacobi basis"
+        return 'the solution may blow up, or need method = "slabs"'
+
+    def _interpolant(self) -> Callable[[Array], Array]:
+        V, to_state, spectral, span = (
+            self._solver.V,
+            self._system.to_state,
+            self._spectral,
+            self._model.span,
+        )
+        known, initial = self._block.known, self._initial
+
+        def at(times: Array) -> Array:
+            matrix = spectral.interpolation(times / span)
+            values = matrix @ to_state(V).T
+            if known is not None:
+                values += initial_part(initial, times, len(V)).T - matrix @ known.T
+            return np.asarray(values)
+
+        return at
+
+    def _check_resolution(self) -> None:
+        system, grid, known = self._system, self._system.grid, self._block.known
+        stride = max(grid.total_rows // 1024, 1)
+        rows = slice(-grid.start % stride, None, stride)
+        U = system.to_state(self._solver.V[rows])
+        tail = (U - (0.0 if known is None else known[rows])) @ self._spectral.tail()
+        typical = np.abs(U[:, system.N // 2 :] if self._model.unbounded else U).max(initial=0.0)
+        start = np.abs(self._initial.get(0.0, np.zeros(0))[rows]).max(initial=0.0)
+        missed, size = system.team.max([np.abs(tail).max(initial=0.0), max(typical, start)])
+        if system.N > 2 and missed > _UNDER_RESOLVED * size:
+            self._warn(
+                f"the global scheme is under-resolved: its last coefficients in time are "
+                f'{missed / size:.1%} of the solution. Raise time.N, or use method = "slabs"'
+            )
+        if self._solver.newton.noise > 1e-10:
+            self._warn(
+                f"round-off limits the solution to about {self._solver.newton.noise:.0e} relative"
+            )

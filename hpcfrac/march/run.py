@@ -1,0 +1,263 @@
+"""One solve from start to finish, as a stream of accepted steps and output frames."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.conservation.ledger import Ledger, local_terms
+from hpcfrac.engines.newton import Counts, Engine, Newton
+from hpcfrac.engines.serial import SerialEngine
+from hpcfrac.errors import HpcfracWarning, InputError, suggestion
+from hpcfrac.march.block_solver import BlockSolver, Step
+from hpcfrac.march.initial import initial_data
+from hpcfrac.march.one_block import OneBlock
+from hpcfrac.march.plan import make_plan
+from hpcfrac.march.sampling import Frames, Sampler
+from hpcfrac.march.slabs import SlabMarch
+from hpcfrac.march.validity import Validity
+from hpcfrac.problem.statement import Problem
+from hpcfrac.runtime import resources
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.launcher import THREAD_VARIABLES
+from hpcfrac.runtime.team import Team
+from hpcfrac.runtime.threads import Threads
+from hpcfrac.system.slab import SlabSystem
+from hpcfrac.temporal.block import Piece
+
+PRECONDITIONERS = ("auto", "fast", "exact")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve, as opposed to what."""
+
+    engine: str
+    petsc_options: Any = None
+    preconditioner: str = "auto"
+    threads: int = 1
+    keeps_slabs: bool = False  # whether the caller holds on to every step
+
+
+class Run:
+    """Building a run allocates nothing large. `started` does, and `march` solves."""
+
+    def __init__(self, problem: Problem, team: Team, settings: Settings, clock: Clock) -> None:
+        if settings.preconditioner not in PRECONDITIONERS:
+            hint = suggestion(str(settings.preconditioner), PRECONDITIONERS)
+            raise InputError(f"unknown preconditioner; {hint}")
+        if not (isinstance(settings.threads, int) and 1 <= settings.threads <= 1024):
+            raise InputError(
+                f"threads must be a whole number from 1 to 1024, not {settings.threads}"
+            )
+        if settings.petsc_options and settings.engine != "petsc":
+            raise InputError("PETSc options have no effect on the serial engine; use the petsc one")
+        self.problem, self.team, self.settings, self.clock = problem, team, settings, clock
+        self.warnings: dict[str, str] = {}
+        if settings.engine == "petsc":
+            from hpcfrac.engines import petsc
+
+            petsc.log_to_petsc(clock)
+        self.plan = plan = make_plan(problem._model, team.rank, team.size)
+        threads = Threads(settings.threads)
+        self.system = SlabSystem(plan.model, plan.form, plan.grid, plan.N, team, threads, clock)
+        self.memory = plan.memory(self.system, settings.engine, settings.keeps_slabs)
+        for message in plan.warnings:
+            self.warn(message)
+
+    def warn(self, message: str, subject: str | None = None) -> None:
+        if (subject or message) not in self.warnings:
+            self.warnings[subject or message] = message
+            warnings.warn(message, HpcfracWarning, stacklevel=2)
+
+    def check_fit(self) -> None:
+        if self.settings.engine == "petsc":
+            from hpcfrac.engines.petsc import check_size
+
+            check_size(self.plan.unknowns)
+        if short := resources.shortfall(self.team, self.memory):
+            needed, available = map(resources.readable, short)
+            raise InputError(
+                f"the run cannot fit in memory: it needs about {needed} on a node where "
+                f"{available} are free; lower space.M, or spread it over more nodes"
+            )
+
+    @contextmanager
+    def started(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            # On a lone failure the guard must act before any collective clean-up.
+            with self.team.guard(), np.errstate(all="ignore"):
+                self._start(stack)
+                yield
+
+    def _start(self, stack: ExitStack) -> None:
+        plan, team, clock = self.plan, self.team, self.clock
+        with clock.stage("setup"):
+            stack.callback(self.system.threads.close)
+            if team.size > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
+                from threadpoolctl import threadpool_limits
+
+                stack.enter_context(threadpool_limits(1))
+            self.newton = Newton(self.system, self.settings.preconditioner)
+            stack.callback(self.newton.release)
+            engine = self._engine(stack)
+            self.ledger = Ledger(plan.model, self.newton.jacobian)
+            solver = BlockSolver(self.newton, engine, self.ledger)
+            initial = initial_data(plan.model, plan.grid, team)
+            self.sampler, self._validity = Sampler(plan, team, initial), Validity(plan, team)
+        with clock.stage("compile"):
+            kernels = [*self.system.kernels(), *self.newton.preconditioner.kernels(), local_terms]
+            team.leader_first(lambda: [kernel.load() for kernel in kernels])
+        with clock.stage("solve"):
+            self.scheme = (SlabMarch if plan.marches else OneBlock)(
+                plan, solver, initial, self.warn
+            )
+        self._emitted, self._error = 0, 0.0
+        self._since_output = np.zeros_like(self.ledger.worst)
+        self._last: Piece | None = None
+
+    def _engine(self, stack: ExitStack) -> Engine:
+        engine: Engine
+        if self.settings.engine == "serial":
+            engine = SerialEngine(self.newton)
+        else:
+            from hpcfrac.engines import petsc
+
+            stack.enter_context(petsc.options_applied(self.settings.petsc_options))
+            engine = petsc.PetscEngine(self.newton)
+        stack.callback(engine.close)
+        return engine
+
+    def march(
+        self,
+        on_step: Callable[[Step], object],
+        on_frames: Callable[[Frames], object],
+        values: bool,
+        pause: Callable[[], bool] = lambda: False,
+    ) -> bool:
+        """Solve to the end, unless `pause` asks to stop. Says whether the end was reached.
+
+        The frames hold the solution only if `values` asks for it.
+        """
+        while not self.scheme.done:
+            with self.clock.stage("solve"):
+                step = self.scheme.advance(pause)
+                if step is None:
+                    return False
+                entries = self.ledger.enter(step.residuals, step.block.steps)
+            with self.clock.stage("output"):
+                self._emit(self.sampler.start, np.zeros(0), entries[..., :0], on_frames, values)
+                self._emit(step.piece, step.block.times, entries, on_frames, values)
+                self._last = step.piece
+                on_step(step)
+        if self.settings.engine == "petsc":
+            from hpcfrac.engines.petsc import unused_options
+
+            if unused := self.team.share(unused_options()):
+                self.warn(f"these PETSc options were not used: {' '.join(unused)}")
+        return True
+
+    def _emit(
+        self,
+        piece: Piece,
+        nodes: Array,
+        entries: Array,
+        sink: Callable[[Frames], object],
+        values: bool,
+    ) -> None:
+        """Pass on the output times up to the piece's end. `entries` are the ledger's, by node."""
+        due = slice(self._emitted, int(np.searchsorted(self.plan.output[1], piece.end, "right")))
+        times, offsets = (axis[due] for axis in self.plan.output)
+        self._emitted, residuals, used = max(due.stop, self._emitted), [], 0
+        for offset in offsets:
+            upto = min(int(np.searchsorted(nodes, offset)) + 1, len(nodes))
+            recent = entries[..., min(used, upto - 1) : upto].max(axis=2, initial=0.0)
+            residuals.append(np.maximum(self._since_output, recent))
+            self._since_output, used = np.zeros_like(recent), upto
+        self._since_output = np.maximum(
+            self._since_output, entries[..., used:].max(axis=2, initial=0.0)
+        )
+
+        if self._validity.active and len(offsets) and len(nodes):
+            for subject, message in self._validity.warnings(piece.at(offsets[-1:]), offsets[-1:]):
+                self.warn(message, subject)
+        for batch in self.sampler.batches(len(times)):
+            u = np.zeros((0, 0))
+            if values or self.plan.model.exact is not None:
+                whole = self.sampler.values(piece, offsets[batch])
+                self._error = max(self._error, self.sampler.error(whole, offsets[batch]))
+                u = whole[:, self.sampler.kept] if values else u
+            sink(Frames(times[batch], u, np.array(residuals[batch])))
+
+    def last_frame(self) -> Frames | None:
+        """Where a failed march got to, if that is past the last output time."""
+        reached = np.array([self.scheme.elapsed])
+        time, emitted = self.plan.model.t[0] + reached, self.plan.output[0][: self._emitted]
+        if self._last is None or (len(emitted) and emitted[-1] >= time[0]):
+            return None
+        values = self.sampler.values(self._last, reached)
+        return Frames(time, values[:, self.sampler.kept], self._since_output[None])
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What a checkpoint holds: plain values, and arrays with one column for each row."""
+        scheme, arrays = self.scheme.state()
+        scalars = {
+            "scheme": scheme,
+            "counts": asdict(self.newton.counts),
+            "exact_preconditioner": self.newton.preconditioner.exact,
+            "balance": self.ledger.balance.tolist(),
+            "worst": self.ledger.worst.tolist(),
+            "since_output": self._since_output.tolist(),
+            "emitted": self._emitted,
+            "error": float(self.team.max(self._error)),
+            "warnings": self.warnings,
+        }
+        return scalars, arrays
+
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self.scheme.restore(scalars["scheme"], arrays)
+        self.newton.counts = Counts(**scalars["counts"])
+        if self.newton.adaptive and scalars["exact_preconditioner"]:
+            self.newton.preconditioner.turn_exact()
+        self.ledger.balance, self.ledger.worst = (
+            np.array(scalars["balance"]),
+            np.array(scalars["worst"]),
+        )
+        self._since_output = np.array(scalars["since_output"])
+        self._emitted, self._error = scalars["emitted"], scalars["error"]
+        for subject, message in scalars["warnings"].items():
+            self.warn(message, subject)
+
+    def summary(self, status: str) -> dict[str, Any]:
+        *seconds, error = self.team.max([*self.clock.seconds.values(), self._error]).tolist()
+        if error == np.inf:
+            self.warn("equation.exact is not finite at some output points, so no error is given")
+        summary = {
+            "status": status,
+            "engine": self.settings.engine,
+            "ranks": self.team.size,
+            "threads": self.settings.threads,
+            "unknowns": self.plan.unknowns,
+            "slabs": self.scheme.slabs,
+            "time_reached": self.plan.model.t[1]
+            if self.scheme.done
+            else self.plan.model.t[0] + self.scheme.elapsed,
+            "newton_iterations": self.newton.counts.newton,
+            "krylov_iterations": self.newton.counts.krylov,
+            "seconds": dict(zip(self.clock.seconds, seconds, strict=True)),
+            "peak_memory_bytes": int(self.team.sum(resources.peak_memory())),
+            "conservation": self.ledger.report(),
+            "warnings": list(self.warnings.values()),
+        }
+        if self.plan.model.exact is not None:
+            summary["error"] = error if error < np.inf else None
+        if self.scheme.error_estimate is not None:
+            summary["error_estimate"] = self.scheme.error_estimate
+        return summary

@@ -1,0 +1,101 @@
+"""A slab's error, against what the tolerance allows it.
+
+The error is estimated from the last Legendre coefficients of the slab's polynomial and from its
+jump at the slab's start. That bounds the error anywhere inside; at the right end it is far less.
+
+Only the output times are held to the tolerance. Just after t0 or a breakpoint, where the solution
+is singular, slabs are far shorter than the time d to the next output, and an error that lasts a
+time h is felt there as h/d of itself. Without that allowance no width would do for small alpha.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.engines.newton import EPS
+from hpcfrac.march.plan import Plan
+from hpcfrac.problem.model import SlabSettings
+from hpcfrac.system.kernels import largest
+from hpcfrac.system.slab import SlabSystem
+from hpcfrac.temporal.control import persistence
+from hpcfrac.temporal.polynomials import lagrange
+from hpcfrac.temporal.radau import RadauSlab
+
+_SAFETY = 0.25
+_CAUTION = 30.0  # on the estimate of how an error is felt later
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A solved slab, not yet accepted. Times are in units of the run's length."""
+
+    U: Array
+    previous: Array | None  # u at the slab's start, if it is finite
+    width: float
+    reach: float  # back to the last point of roughness
+    outputs: Array  # the output times inside, in [0, 1]
+    distance: float  # from the slab's end to the next output time
+    initial_size: float  # of the initial data's part
+    extra: float  # an error that the polynomial cannot show
+    noise: float  # Newton's, relative
+
+
+@dataclass(frozen=True)
+class Estimate:
+    ratio: float  # of the error to what is allowed; above 1 the slab is rejected
+    share: float  # of the user's tolerance that the error takes at the output times
+    size: float  # of the solution
+    allowed: float  # the user's tolerance on this slab
+    crude: bool  # the slab does not follow the solution at all
+
+
+class Tolerance:
+    def __init__(self, plan: Plan, system: SlabSystem, slab: RadauSlab) -> None:
+        model, scheme = plan.model, plan.grid.scheme
+        assert isinstance(model.time, SlabSettings)
+        self._system, self._slab, self._settings = system, slab, model.time
+        self._persistence = _CAUTION * persistence(model.alpha, (scheme.q + scheme.r) % 2 == 1)
+        self._remembers = not model.alpha.is_integer()
+        self._unbounded = model.unbounded
+
+    def estimate(self, trial: Trial, peak: float, initial: Array | None) -> Estimate:
+        """`peak` is the largest u so far, and `initial` the initial data's part, if unbounded."""
+        system, U = self._system, trial.U
+        known = system.block.known
+        assert known is not None
+        probes = self._slab.probes.T @ U.T
+        probes[2] = 0.0 if trial.previous is None else probes[2] - trial.previous
+        points = np.append(trial.outputs[:: max(len(trial.outputs) // 32, 1)], 1.0)
+        sampled = np.abs(lagrange(self._slab.nodes, points) @ U.T).max(axis=1)
+        moved = 0.0 if initial is None else largest(U - initial)
+        local = [*np.abs(probes).max(axis=1), trial.extra, largest(U), largest(known), moved]
+        reduced = system.team.max([*local, *sampled])
+        before_last, last, jump, extra, size, of_known, moved = reduced[:7].tolist()
+        error = max(last, before_last / 8, jump / 2, extra)
+
+        # The end alone may fall on a zero of an oscillation, which no tolerance is meant for.
+        scale = min(max(float(reduced[-1]), size / 4), float(reduced[7:-1].min(initial=np.inf)))
+        weight = 1.0
+        if len(trial.outputs) == 0 and trial.distance > 0:
+            weight = min(self._persistence * (trial.reach + trial.width) / trial.distance, 1.0)
+        if self._unbounded and size:
+            # What lasts of an unbounded start is its integral, which the projection keeps. The
+            # error is in how far the equation has moved u, and for a linear one, in its square.
+            departure = min(moved / size, 1.0) ** (2 if system.autonomous else 1)
+            weight = max(weight, departure)
+
+        # Rounding in the memory is damped by the slab's solve as the memory itself is.
+        terms = trial.initial_size + (0.0 if self._unbounded else peak) if self._remembers else 0.0
+        damping = min(size / of_known, 1.0) if of_known else 1.0
+        floor = 60 * EPS * (size + terms * damping) + 30 * trial.noise * size
+        allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
+        return Estimate(
+            ratio=error / max(_SAFETY * allowed / weight, floor),
+            share=weight * max(error, EPS * size) / allowed,
+            size=size,
+            allowed=allowed,
+            crude=error > max(1e-2 * size, allowed),
+        )

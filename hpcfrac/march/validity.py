@@ -1,0 +1,48 @@
+"""Whether the solution has left the range of u on which the equation was stated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.march.plan import Plan
+from hpcfrac.problem.checks import uncovered
+from hpcfrac.problem.model import SlabSettings, highest_derivative, holds_u
+from hpcfrac.problem.tables import TableCall
+from hpcfrac.runtime.team import Team
+
+
+class Validity:
+    def __init__(self, plan: Plan, team: Team) -> None:
+        model = plan.model
+        self._team, self._grid, self._bases = team, plan.grid, plan.form.nonnegative
+        calls = {call for formula in (model.K, model.source) for call in formula.atoms(TableCall)}
+        self._tables = sorted(
+            (c for c in calls if holds_u(c) and not highest_derivative(c)), key=str
+        )
+        watched = [*self._bases, *(call.args[0] for call in self._tables)]
+        self._watched = [model.numeric(expression) for expression in watched]
+        self._atol = model.time.atol if isinstance(model.time, SlabSettings) else 0.0
+        self._rtol = max(model.time.rtol, 1e-12) if isinstance(model.time, SlabSettings) else 1e-8
+        self.active = bool(watched)
+
+    def warnings(self, u: Array, offsets: Array) -> Iterator[tuple[str, str]]:
+        """A subject and a message for each fault in `u`, which is (times, rows)."""
+        uses_x = any("x" in numeric.variables for numeric in self._watched)
+        x = self._grid.row_positions() if uses_x else None
+        values = [numeric(u=u, x=x, t=offsets[:, None]) for numeric in self._watched]
+        ranges = self._team.max([(-np.min(v), np.max(v)) for v in values]) * (-1, 1)
+        for base, (least, most) in zip(self._bases, ranges, strict=False):
+            if least < -(self._atol + self._rtol * max(most, -least)):
+                yield (
+                    f"negative {base}",
+                    (
+                        f"{base} becomes negative ({least:.3g}) under a power; there the power is "
+                        "continued so that the equation stays monotone"
+                    ),
+                )
+        for call, (least, most) in zip(self._tables, ranges[len(self._bases) :], strict=True):
+            if gap := uncovered(call, least, most):
+                yield f"table {call.label}", f"{gap}; it was extrapolated"

@@ -1,0 +1,176 @@
+"""Columns of numbers from a CSV or .npy file, as spreadsheets and loggers write them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, shown
+from hpcfrac.problem import limits
+from hpcfrac.problem.text import decode, plain, read_bytes
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_NUMERIC_START = re.compile(r"[(+-]?[.,]?[0-9]")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "-"}
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    names: list[str]  # from the header, or empty
+    cells: list[Row] | Array
+    decimal: str | None = None
+
+    @property
+    def count(self) -> int:
+        return self.cells.shape[1] if isinstance(self.cells, np.ndarray) else _width(self.cells)
+
+    def read(self, *wanted: int) -> Array:
+        """The wanted columns, as numbers. The others may hold anything."""
+        if isinstance(self.cells, np.ndarray):
+            return self.cells[:, wanted]
+        picked = [
+            (line, cells[i] if i < len(cells) else "") for line, cells in self.cells for i in wanted
+        ]
+        for line, cell in picked:
+            if not _NUMBER.fullmatch(cell):
+                found = f"{shown(cell)} is not a plain number" if cell else "a value is missing"
+                raise InputError(f"line {line}: {found}; correct the value or delete the line")
+        _check_decimal_marks(picked, self.decimal)
+        marks = str.maketrans(",dD", ".ee")
+        values = np.array([float(cell.translate(marks)) for _, cell in picked])
+        return values.reshape(-1, len(wanted))
+
+
+def _check_decimal_marks(cells: list[tuple[int, str]], decimal: str | None) -> None:
+    """Refuse a comma or point that could be a thousands separator."""
+    marked = {mark: [cell for cell in cells if mark in cell[1]] for mark in ".,"}
+    if decimal:
+        suspects = marked["," if decimal == "." else "."]
+    elif marked["."] and marked[","]:
+        suspects = min(marked.values(), key=len)
+    else:
+        suspects = marked[","] if all(_GROUPED.fullmatch(c) for _, c in marked[","]) else []
+    if suspects:
+        line, cell = suspects[0]
+        raise InputError(
+            f"line {line}: the mark in {shown(cell)} may be a decimal mark or a thousands "
+            'separator; use one decimal mark and no separators, and state it as decimal = ","'
+            ' or decimal = "."'
+        )
+
+
+def _width(rows: list[Row]) -> int:
+    return int(np.bincount([len(cells) for _, cells in rows]).argmax())
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        cells = line.split()
+    elif '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one under which most lines hold two numbers. A comma may be a decimal mark too."""
+    sample = lines[:200] + lines[-200:]
+
+    def score(delimiter: str) -> int:
+        counts = (sum(map(bool, map(_NUMBER.fullmatch, _split(s, delimiter)))) for s in sample)
+        return sum(count >= 2 for count in counts)
+
+    best = max(";\t| ,", key=score)
+    spaced_commas = best == " " and any(re.search(r",\s|\s,\s", line) for line in lines[-3:])
+    return "," if spaced_commas and score(",") >= score(" ") else best
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether a line is meant as numbers, even if it is faulty."""
+    filled = [cell for cell in cells if cell]
+    numeric = [bool(_NUMERIC_START.match(cell)) for cell in filled]
+    lone_title = len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
+    return (
+        not lone_title
+        and bool(filled)
+        and (numeric[0] or filled[0].lower() in _MISSING or 2 * sum(numeric) > len(numeric))
+    )
+
+
+def _from_text(text: str, decimal: str | None) -> Columns:
+    lines = plain(text).split("\n")
+    delimiter = _delimiter([line for line in lines if line.strip()])
+    rows: list[Row] = []
+    above: list[list[str]] = []
+    for number, line in enumerate(lines, start=1):
+        comment = line.lstrip().startswith(("#", "%", "//"))
+        cells = _split(line.lstrip("#%/ ") if comment else line.split(" #")[0], delimiter)
+        if not cells or (rows and (comment or cells in above)):
+            continue
+        if rows or (not comment and _is_data(cells)):
+            rows.append((number, cells))
+        else:
+            above.append(cells)
+    if len(rows) < 2 or _width(rows) < 2:
+        raise InputError("a table needs two columns and at least two lines of numbers")
+
+    width = _width(rows)
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
+    headers = [cells for cells in above if len(cells) == width]
+    for number, cells in rows:
+        if len(cells) > width and not any(len(header) >= len(cells) for header in above):
+            raise InputError(
+                f"line {number} has {len(cells)} values where the others have {width}; "
+                "with decimal commas, separate the columns by semicolons"
+            )
+    if delimiter == "," and not headers and above and 1 < len(above[-1]) < width:
+        raise InputError(
+            f"the header names {len(above[-1])} columns but line {rows[0][0]} has {width} values; "
+            "with decimal commas, separate the columns by semicolons"
+        )
+    # A line of units may stand between the names and the numbers.
+    named = [cells for cells in headers if not cells[-1].startswith(("(", "["))] or [[]]
+    return Columns(named[-1][margin:], [(n, cells[margin:]) for n, cells in rows], decimal)
+
+
+def _from_npy(data: bytes) -> Columns:
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # NumPy raises many kinds for a damaged header
+        raise InputError(f"this is not an .npy file of plain numbers ({error})") from None
+    names = list(array.dtype.names or [])
+    if names:
+        array = np.column_stack([array[name] for name in names])
+    if array.ndim != 2 or min(array.shape) < 2 or array.dtype.kind not in "fiu":
+        raise InputError(
+            f"expected real numbers of shape (rows, columns), not {array.dtype} of {array.shape}; "
+            "save numpy.column_stack([x, values])"
+        )
+    wide = array.shape[0] == 2 and array.shape[1] > 2 and not names
+    return Columns(names, np.asarray(array.T if wide else array, dtype=float))
+
+
+def read_columns(path: Path, decimal: str | None) -> Columns:
+    data = read_bytes(path, limits.TABLE_BYTES)
+    if data.startswith(b"\x93NUMPY"):
+        return _from_npy(data)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError("this is a workbook or an archive; save the table as CSV")
+    return _from_text(decode(data), decimal)

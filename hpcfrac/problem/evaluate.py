@@ -1,0 +1,48 @@
+"""Expressions as NumPy functions. The tree is walked: no text is generated or run."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from hpcfrac.arrays import Array
+
+Values = Mapping[str, Any]
+
+
+def _build(node: Expr) -> Callable[[Values], Any]:
+    if node.is_Symbol:
+        return operator.itemgetter(node.name)
+    if not node.args:
+        number = np.float64(float(node) if node.is_extended_real else np.nan)
+        return lambda values: number
+    parts = [_build(arg) for arg in node.args]
+    if node.is_Add or node.is_Mul:
+        join = operator.add if node.is_Add else operator.mul
+        return lambda values: reduce(join, (part(values) for part in parts))
+    function = np.power if node.is_Pow else type(node).numeric
+    return lambda values: function(*(part(values) for part in parts))
+
+
+class Numeric:
+    """An expression with its parameters bound. Call it with arrays that broadcast."""
+
+    def __init__(self, expression: Expr, parameters: Mapping[str, float]) -> None:
+        self.expression = expression
+        self.variables = {s.name for s in expression.free_symbols} - set(parameters)
+        used = {s.name for s in expression.free_symbols} & set(parameters)
+        self._parameters = {name: np.float64(parameters[name]) for name in used}
+        self._function = _build(expression)
+
+    def __call__(self, **variables: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._function({**self._parameters, **variables}), dtype=float)
+
+
+def value_of(expression: Expr, parameters: Mapping[str, float]) -> float:
+    return float(Numeric(expression, parameters)())

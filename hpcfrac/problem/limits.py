@@ -1,0 +1,16 @@
+"""Bounds on input. They lie well above real use, and keep a mistake from taking the machine."""
+
+PROBLEM_BYTES = 1_000_000
+TABLE_BYTES = 100_000_000
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 40
+CONSTANT_POWER = 1_000
+PARAMETERS = 1_000
+ALPHA = 16
+Q = 8
+DERIVATIVE_IN_K = 6
+N = 256
+N_POWER_BASIS = 48
+M = 10**12
+OUTPUT_TIMES = 1_000_000
+BREAKPOINTS = 100_000

@@ -1,0 +1,251 @@
+"""Text to SymPy, by precedence climbing. The text is never handed to Python or to SymPy."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr
+
+from hpcfrac.errors import InputError, shown, suggestion
+from hpcfrac.problem import limits
+from hpcfrac.problem.evaluate import value_of
+from hpcfrac.problem.functions import COMPARISONS, Signature, maximum, nonzero
+from hpcfrac.problem.text import plain
+
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>π|[^\W\dπ][^\Wπ]*)"
+    r"|(?P<mark>\*\*|<=|>=|==|!=|&&|\|\||[-+*/^(),<>&|~%]))"
+)
+_SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "~": "not"}
+_GREEK = {"π": "pi", "α": "alpha", "Γ": "gamma"}
+_SYMBOLS = {"×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that an expression may use."""
+
+    symbols: Mapping[str, Expr]
+    functions: Mapping[str, Signature]
+    barred: frozenset[str] = frozenset()  # variables that have no meaning here
+
+    def symbol(self, name: str) -> Expr:
+        for spelling in (name, _GREEK.get(name, name)):
+            if spelling in self.symbols:
+                return self.symbols[spelling]
+        if name == "e" or _GREEK.get(name, name).lower() == "pi":
+            return number(_CONSTANTS[_GREEK.get(name, name).lower()])
+        if name in self.barred:
+            raise InputError(f"'{name}' cannot appear here; this may depend on {self._known()}")
+        if name in self.functions:
+            raise InputError(f"'{name}' is a function: write {name}(...)")
+        hint = suggestion(name, [*self.symbols, "pi"])
+        raise InputError(f"unknown name {shown(name)} (numbers are named in [parameters]); {hint}")
+
+    def call(self, name: str, arguments: list[Expr]) -> Expr:
+        known = name if name in self.functions else _GREEK.get(name, name).lower()
+        if known not in self.functions:
+            if name in self.symbols:
+                raise InputError(f"'{name}' is not a function; for a product write {name}*(...)")
+            raise InputError(f"unknown function {shown(name)}; {suggestion(name, self.functions)}")
+        build, least, most = self.functions[known]
+        if not least <= len(arguments) <= most:
+            wanted = str(least) if least == most else f"{least} to {most}"
+            raise InputError(f"{known} takes {wanted} argument(s), not {len(arguments)}")
+        return settled(build(*arguments))
+
+    def _known(self) -> str:
+        return ", ".join(list(self.symbols)[:12]) or "numbers alone"
+
+
+def number(value: float) -> Expr:
+    """A literal. It is a float, unless it is one of the integers that simplify an expression."""
+    if not math.isfinite(value):
+        raise InputError("a constant in it is not a finite real number")
+    return sympy.Integer(int(value)) if value in (-1, 0, 1) else sympy.Float(value)
+
+
+def settled(expression: Expr) -> Expr:
+    """Fold a constant in floating point, so that SymPy never computes with a huge number."""
+    if not expression.free_symbols:
+        return number(value_of(expression, {}))
+    for factor in sympy.Mul.make_args(expression):
+        if not factor.args and not factor.is_Symbol:
+            number(value_of(factor, {}))
+    return expression
+
+
+def raised(base: Expr, exponent: Expr) -> Expr:
+    if base.is_Number and exponent.is_Number:
+        return number(value_of(sympy.Pow(base, exponent, evaluate=False), {}))
+    if exponent.is_Number:
+        if abs(exponent) > limits.CONSTANT_POWER:
+            raise InputError(f"a constant power is above the limit of {limits.CONSTANT_POWER}")
+        if float(exponent).is_integer():
+            exponent = sympy.Integer(int(exponent))
+    return settled(base**exponent)
+
+
+def _tokens(text: str) -> list[tuple[str, str]]:
+    text = plain(text).translate(str.maketrans(_SYMBOLS)).replace("√", " sqrt").rstrip()
+    digits = str.maketrans(_SUPERSCRIPTS, "0123456789-")
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda run: f"^({run[0].translate(digits)})", text)
+    found, position = [], 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if not match:
+            stray = text[position:].lstrip()[0]
+            hints = {".": "; write sin(x), not np.sin(x)", "=": "; give the right side alone"}
+            raise InputError(f"unexpected character {stray!r}{hints.get(stray, '')}")
+        kind = str(match.lastgroup)
+        word = _SPELLINGS.get(match[kind], match[kind])
+        found.append(("mark" if word in ("and", "or", "not") else kind, word))
+        position = match.end()
+    return [*found, ("end", "")]
+
+
+class _Parser:
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.tokens = _tokens(text)
+        self.scope = scope
+        self.position = 0
+        self.depth = 0
+
+    def take(self, *marks: str) -> str | None:
+        kind, word = self.tokens[self.position]
+        if kind == "mark" and word in marks:
+            self.position += 1
+            return word
+        return None
+
+    def unexpected(self, wanted: str) -> InputError:
+        kind, word = self.tokens[self.position]
+        found = "the end" if kind == "end" else shown(word)
+        hint = ""
+        if wanted != "a value" and (kind in ("name", "number") or word == "("):
+            hint = "; a product needs its *"
+        elif word == ",":
+            hint = "; decimals are written with a point"
+        return InputError(f"expected {wanted} but found {found}{hint}")
+
+    def descend(self) -> None:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise InputError(f"it is nested deeper than the limit of {limits.EXPRESSION_DEPTH}")
+
+    def either(self) -> Expr:
+        outer = self.depth
+        value = self.both()
+        while self.take("or"):
+            self.descend()
+            value = settled(nonzero(maximum(value**2, self.both() ** 2)))
+        self.depth = outer
+        return value
+
+    def both(self) -> Expr:
+        conditions = [self.comparison()]
+        while self.take("and"):
+            conditions.append(self.comparison())
+        return conditions[0] if len(conditions) == 1 else settled(nonzero(sympy.Mul(*conditions)))
+
+    def comparison(self) -> Expr:
+        negations = 0
+        while self.take("not"):
+            negations += 1
+        value = left = self.sum()
+        links = []
+        while mark := self.take(*COMPARISONS):
+            right = self.sum()
+            links.append(settled(COMPARISONS[mark](left, right)))
+            left = right
+        if links:
+            value = sympy.Mul(*links)
+        return settled(1 - nonzero(value)) if negations % 2 else value
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while mark := self.take("+", "-"):
+            terms.append(self.product() if mark == "+" else -self.product())
+        return terms[0] if len(terms) == 1 else settled(sympy.Add(*terms))
+
+    def product(self) -> Expr:
+        outer = self.depth
+        factors, mark = [self.signed()], "*"
+        while mark := self.take("*", "/", "%") or self.juxtaposed(mark):
+            factor = self.signed()
+            if mark != "*" and factor.is_Number and float(factor) == 0:
+                raise InputError("it divides by zero")
+            if mark == "%":
+                self.descend()
+                factors = [self.scope.call("mod", [sympy.Mul(*factors), factor])]
+            elif mark == "/" and factor.is_Number:
+                factors = [settled(sympy.Mul(*factors) / factor)]
+            else:
+                factors.append(raised(factor, number(-1)) if mark == "/" else factor)
+        self.depth = outer
+        return factors[0] if len(factors) == 1 else settled(sympy.Mul(*factors))
+
+    def juxtaposed(self, previous: str) -> str:
+        """2x and πx are products. 1/2x and e^2x can be read in two ways, so they are not."""
+        kind, word = self.tokens[self.position - 1]
+        exponent = ("mark", "**") in self.tokens[max(self.position - 3, 0) : self.position - 1]
+        follows = self.tokens[self.position][0] == "name"
+        plain_factor = (kind == "number" or word == "π") and previous == "*" and not exponent
+        return "*" if follows and plain_factor else ""
+
+    def signed(self) -> Expr:
+        negative = False
+        while mark := self.take("+", "-"):
+            negative ^= mark == "-"
+        self.descend()
+        value = self.atom()
+        if self.take("**"):
+            value = raised(value, self.signed())
+        self.depth -= 1
+        return -value if negative else value
+
+    def atom(self) -> Expr:
+        kind, word = self.tokens[self.position]
+        if kind == "number":
+            self.position += 1
+            return number(float(word))
+        if kind == "name":
+            self.position += 1
+            if not self.take("("):
+                return self.scope.symbol(word)
+            arguments = [self.either()]
+            while self.take(","):
+                arguments.append(self.either())
+            self.close()
+            return self.scope.call(word, arguments)
+        if not self.take("("):
+            raise self.unexpected("a value")
+        value = self.either()
+        self.close()
+        return value
+
+    def close(self) -> None:
+        if not self.take(")"):
+            raise self.unexpected("')'")
+
+
+def parse(text: str, scope: Scope) -> Expr:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise InputError(
+            f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH} characters"
+        )
+    try:
+        parser = _Parser(text, scope)
+        value = parser.either()
+        if parser.tokens[parser.position][0] != "end":
+            raise parser.unexpected("an operator")
+    except InputError as error:
+        raise InputError(f"in {shown(text)}: {error}") from None
+    return value

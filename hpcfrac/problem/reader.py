@@ -1,0 +1,201 @@
+"""Problem files: TOML to a `Problem`, and back."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from hpcfrac.errors import HpcfracWarning, InputError, located, shown
+from hpcfrac.problem import limits
+from hpcfrac.problem.statement import Global, Problem, Slabs
+from hpcfrac.problem.tables import Table
+from hpcfrac.problem.text import decode, plain, read_bytes
+from hpcfrac.problem.values import choice, is_list, keyed
+
+_METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
+_KEYS = {
+    "equation": ("alpha", "derivative", "q", "K", "source", "exact"),
+    "domain": ("x", "t"),
+    "initial": ("values",),
+    "boundary": ("left", "right", "periodic"),
+    "space": ("M", "order"),
+    "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
+    "output": ("times", "stride"),
+}
+_NAMED = ("parameters", "tables")  # sections whose keys are the user's own names
+_SECTIONS = (*_NAMED, *_KEYS)
+_TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal")
+_REQUIRED = {"alpha": "0.5", "x": "[0, 1]", "t": "[0, 2]"}
+_HOMES = {key.lower(): section for section, keys in _KEYS.items() for key in keys}
+
+Document = dict[str, dict[str, Any]]
+
+
+def _toml(text: str) -> dict[str, Any]:
+    # tomllib is quadratic in the length of a dotted key, and recursive in brackets.
+    if re.search(r"(?m)^[ \t\[]*+(?:[^.\n=#,]*+\.){40}", text) or re.search(
+        r"[{,](?:[^.\n=,{]*+\.){40}", text
+    ):
+        raise InputError(f"a key is nested deeper than the limit of {limits.EXPRESSION_DEPTH}")
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            text = re.sub(r"(?i)(=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), plain(text))
+            return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its brackets are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        raise InputError(
+            f"not valid TOML: {error}{': ' + shown(line) if line else ''}; put expressions and "
+            "words in quotes, write decimals as 0.5, and give each key once"
+        ) from None
+
+
+def _section(name: str, entries: object) -> dict[str, Any]:
+    with located(f"[{name}]"):
+        if not isinstance(entries, Mapping):
+            raise InputError(f"expected a section of keys, not {shown(entries)}")
+        if name in _NAMED:
+            return dict(entries)
+        for key in entries:
+            if _HOMES.get(key.lower(), name) != name:
+                raise InputError(f"the key '{key}' belongs under [{_HOMES[key.lower()]}]")
+        return keyed(entries, _KEYS[name])
+
+
+def _document(text: str) -> Document:
+    raw = _toml(text)
+    for key in raw:
+        if key.lower() in _HOMES and not isinstance(raw[key], Mapping):
+            raise InputError(f"the key '{key}' belongs under [{_HOMES[key.lower()]}]")
+    sections = keyed(raw, _SECTIONS, "section")
+    return {name: _section(name, sections.get(name, {})) for name in _SECTIONS}
+
+
+def _override(document: Document, setting: str) -> None:
+    """Apply SECTION.KEY=VALUE, where VALUE is TOML or else a bare expression."""
+    path, equals, text = setting.partition("=")
+    parts = [part.strip() for part in path.split(".")]
+    if not equals or len(parts) not in (2, 3):
+        home = _HOMES.get(parts[0].lower(), "equation")
+        raise InputError(f"expected SECTION.KEY=VALUE, as in {home}.{parts[0] or 'alpha'}=...")
+    try:
+        (value,) = _toml(f"value = {text}").values()
+    except ValueError:
+        value = text.strip()
+    section = choice(parts[0], _SECTIONS, "section")
+    (key,) = _section(section, {parts[1]: value})
+    entries = document[section]
+    if section == "parameters" and key not in entries:
+        document.setdefault("added", {})[key] = setting
+    if len(parts) == 3:
+        inner = entries.get(key) if isinstance(entries.get(key), dict) else {}
+        kept = {k: v for k, v in dict(inner or {}).items() if k.lower() != parts[2].lower()}
+        value = {**kept, parts[2]: value}
+    if key == "nodes" and is_list(value):
+        entries.pop("N", None)
+    if key == "periodic" and value is True:
+        entries.clear()
+    entries[key] = value
+
+
+def _table(name: str, entry: object, folder: Path) -> Table:
+    with located(f"tables.{name}"):
+        keys = keyed(entry, _TABLE_KEYS) if isinstance(entry, Mapping) else {"file": entry}
+        file = keys.pop("file", None)
+        if is_list(file):
+            return Table(file, **keys)
+        if not isinstance(file, str):
+            raise InputError(f'expected a file, as {name} = "data.csv"')
+        return Table(folder / file, **keys)
+
+
+def _time(entries: dict[str, Any]) -> Slabs | Global:
+    with located("time.method"):
+        method = choice(entries.get("method", "slabs"), _METHOD_KEYS, "method")
+    idle = [key for key in _METHOD_KEYS["global"] if key in entries]
+    if idle and "method" not in entries:
+        message = f'time.{idle[0]} has no effect without method = "global"'
+        warnings.warn(message, HpcfracWarning, stacklevel=2)
+    settings = {key: entries[key] for key in _METHOD_KEYS[method] if key in entries}
+    return Slabs(**settings) if method == "slabs" else Global(**settings)
+
+
+def parse_problem(text: str, folder: Path, settings: Iterable[str] = ()) -> Problem:
+    document = _document(text)
+    for setting in settings:
+        with located(f"--set {shown(setting)}"):
+            _override(document, setting)
+    for name, setting in document.pop("added", {}).items():
+        if not re.search(
+            rf"\b{re.escape(name)}\b", shown([[*s.values()] for s in document.values()], 10**9)
+        ):
+            with located(f"--set {shown(setting)}"):
+                choice(name, set(document["parameters"]) - {name}, "parameter")
+                raise InputError(f"no expression uses '{name}'; parameters are case-sensitive")
+    stated = {
+        key: value
+        for section in ("equation", "domain", "boundary", "space", "output")
+        for key, value in document[section].items()
+    }
+    for key, example in _REQUIRED.items():
+        if key not in stated:
+            raise InputError(
+                f"{_HOMES[key]}.{key} is missing; add {key} = {example} under [{_HOMES[key]}]"
+            )
+    return Problem(
+        **stated,
+        initial=document["initial"].get("values"),
+        time=_time(document["time"]),
+        parameters=document["parameters"],
+        tables={name: _table(name, entry, folder) for name, entry in document["tables"].items()},
+    )
+
+
+def load(path: str | os.PathLike[str], *settings: str) -> Problem:
+    """Read a problem file. Each setting is ``"SECTION.KEY=VALUE"``, as for ``--set``."""
+    file = Path(path)
+    with located(file):
+        return parse_problem(decode(read_bytes(file, limits.PROBLEM_BYTES)), file.parent, settings)
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, Table):
+        entries = asdict(value)
+        data = entries.pop("data")
+        file = os.path.abspath(data) if isinstance(data, str | os.PathLike) else data
+        return _storable({"file": file, **entries})
+    if isinstance(value, Mapping):
+        return {str(k): _storable(v) for k, v in value.items() if v is not None}
+    if is_list(value):
+        return [_storable(entry) for entry in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def as_toml(problem: Problem) -> str:
+    """The problem as a file, with its defaults filled in. A Python function leaves its name."""
+    method = "slabs" if isinstance(problem.time, Slabs) else "global"
+    stated = {**vars(problem), **vars(problem.time), "method": method, "values": problem.initial}
+    document = {
+        "parameters": problem.parameters,
+        "tables": {
+            name: table if isinstance(table, Table) else Table(table)
+            for name, table in problem.tables.items()
+        },
+        **{section: {key: stated.get(key) for key in keys} for section, keys in _KEYS.items()},
+    }
+    return tomli_w.dumps({name: keys for name, keys in _storable(document).items() if keys})

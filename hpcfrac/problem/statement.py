@@ -1,0 +1,81 @@
+"""A problem as the user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+    from hpcfrac.problem.model import Model
+
+    Number = float | str
+    Formula = float | str | Expr | Callable[..., Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slabs:
+    """March on graded slabs until the error in time is at most ``atol + rtol * max|u|``."""
+
+    rtol: Number = 1e-8
+    atol: Number = 1e-10
+    breakpoints: Sequence[Number] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Global:
+    """Cardone and Frasca-Caccia's scheme: one dense block of `N` nodes over the whole interval.
+
+    `N` is 10 by default, or the number of `nodes` if those are listed.
+    """
+
+    N: int | None = None
+    nodes: str | Sequence[Number] = "chebyshev-lobatto"
+    basis: str = "jacobi"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """``D_t^alpha u = d^q/dx^q K + source`` on ``x[0] < x < x[1]``, from ``t[0]`` to ``t[1]``.
+
+    The arguments are the keys of a problem file. A formula is a number, a string, a SymPy
+    expression, or a function whose arguments are named after the variables. Anything wrong
+    raises `InputError`. Use `dataclasses.replace` to vary a problem.
+    """
+
+    alpha: Number
+    x: Sequence[Number]
+    t: Sequence[Number]
+    M: int = 199
+    K: Formula = "u"
+    source: Formula = 0
+    q: int = 2
+    derivative: str = "caputo"
+    initial: Formula | Sequence[Formula] | None = None
+    left: Mapping[str, Formula] | None = None
+    right: Mapping[str, Formula] | None = None
+    periodic: bool = False
+    order: int = 2
+    time: Slabs | Global = Slabs()
+    times: int | Sequence[Number] | None = None
+    stride: int = 1
+    exact: Formula | None = None
+    parameters: Mapping[str, Number] = field(default_factory=dict)
+    tables: Mapping[str, Any] = field(default_factory=dict)
+
+    _model: Model = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        from hpcfrac.problem.interpret import interpret
+
+        object.__setattr__(self, "_model", interpret(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        stated = {name: value for name, value in vars(self).items() if name != "_model"}
+        return _restate, (stated,)
+
+
+def _restate(stated: dict[str, Any]) -> Problem:
+    return Problem(**stated)

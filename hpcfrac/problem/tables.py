@@ -1,0 +1,147 @@
+"""Measured data as functions that expressions can call."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sympy import S
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, located, shown, suggestion
+from hpcfrac.problem.columns import Columns, read_columns
+from hpcfrac.problem.functions import Call, define
+from hpcfrac.problem.values import choice
+
+
+@dataclass(frozen=True)
+class Table:
+    """A function of one variable, given at points.
+
+    `data` is a CSV or ``.npy`` file, or an array of shape (rows, columns). The points are in the
+    first column, or in the column `along`; the values are in `column`. Either is a header's name
+    or a position from 1. `interpolation` is "linear", "cubic", "pchip" or "previous".
+    """
+
+    data: str | os.PathLike[str] | Any
+    column: str | int | None = None
+    along: str | int | None = None
+    interpolation: str = "linear"
+    decimal: str | None = None
+
+
+class TableCall(Call):
+    """What the node of a table has, beyond any other call's."""
+
+    label: str
+    points: Array
+    rough: Array  # the points at which it has a kink or a jump
+
+
+def _position(columns: Columns, wanted: object) -> int:
+    if isinstance(wanted, int) and 1 <= wanted <= columns.count:
+        return wanted - 1
+    if isinstance(wanted, str):
+        without_unit = [re.sub(r"\s*[(\[].*", "", name) for name in columns.names]
+        for names in (columns.names, without_unit):
+            for fold in (str, str.casefold):
+                found = [i for i, name in enumerate(names) if fold(name) == fold(wanted.strip())]
+                if len(found) == 1:
+                    return found[0]
+    hint = suggestion(str(wanted), columns.names) if columns.names else "it has no header"
+    raise InputError(f"there is no column {shown(wanted)} among the {columns.count}; {hint}")
+
+
+def _pick(columns: Columns, table: Table, name: str) -> tuple[int, int]:
+    lower = [header.lower() for header in columns.names]
+    marked = [i for i, header in enumerate(lower) if header in ("x", "t", "time")]
+    along = marked[0] if len(marked) == 1 else 0
+    if table.along is not None:
+        along = _position(columns, table.along)
+    if table.column is not None:
+        column = _position(columns, table.column)
+        if column == along:
+            raise InputError("`column` is the column of the points; name that one with `along`")
+        return along, column
+    if columns.count == 2:
+        return along, 1 - along
+    if lower.count(name.lower()) == 1 and lower.index(name.lower()) != along:
+        return along, lower.index(name.lower())
+    raise InputError(
+        f"it has {columns.count} columns; say which holds the values, "
+        f'as {name} = {{ file = "...", column = 2 }}'
+    )
+
+
+def _samples(table: Table, name: str) -> tuple[Array, Array]:
+    if isinstance(table.data, str | os.PathLike):
+        columns = read_columns(Path(table.data), table.decimal)
+    else:
+        try:
+            columns = Columns([], np.array(table.data, dtype=float))
+        except (TypeError, ValueError):
+            raise InputError(f"expected a file's name, not {shown(table.data)}") from None
+        if np.ndim(table.data) != 2 or min(np.shape(table.data)) < 2:
+            raise InputError("expected an array of shape (rows, columns), at least 2 of each")
+    samples = columns.read(*_pick(columns, table, name))
+    if not np.isfinite(samples).all():
+        row = np.flatnonzero(~np.isfinite(samples).all(axis=1))[0] + 1
+        raise InputError(f"row {row} of the data is not finite; correct or delete it")
+    points, values = np.unique(samples, axis=0).T
+    repeated = points[1:][np.diff(points) == 0]
+    if len(repeated) or len(points) < 2:
+        raise InputError(
+            f"the point {(repeated if len(repeated) else points)[0]:g} is given twice; keep one "
+            'value for it, and for a jump use interpolation = "previous"'
+        )
+    return points, values
+
+
+def _node(title: str, spline: Callable[..., Array], order: int, **traits: Any) -> type[Call]:
+    return define(
+        f"{title}_{order}",
+        lambda z: spline(z, order),
+        base=TableCall,
+        slope=lambda z, dz: _node(title, spline, order + 1, **traits)(z) * dz,
+        **traits,
+    )
+
+
+def table_function(name: str, table: Table) -> type[Call]:
+    from scipy import interpolate
+
+    with located("interpolation"):
+        kind = choice(table.interpolation, ("linear", "cubic", "pchip", "previous"))
+    if table.decimal not in (None, ".", ","):
+        raise InputError(f'decimal is "." or ",", not {shown(table.decimal)}')
+    label = os.fspath(table.data) if isinstance(table.data, str | os.PathLike) else name
+    with located(label):
+        points, values = _samples(table, name)
+
+    # The name tells tables with different contents apart, in SymPy's cache and in checkpoints.
+    digest = hashlib.sha256(points.tobytes() + values.tobytes() + kind.encode()).hexdigest()
+    title = f"table_{digest[:16]}"
+    slopes = np.diff(values) / np.diff(points)
+    if kind == "previous":
+        return define(
+            title,
+            lambda z: values[np.maximum(np.searchsorted(points, z, "right") - 1, 0)],
+            base=TableCall,
+            slope=lambda z, dz: S.Zero,
+            label=label,
+            points=points,
+            rough=points[1:][slopes != 0],
+        )
+    if kind == "linear":
+        spline = interpolate.PPoly(np.array([slopes, values[:-1]]), points)
+        rough = points[1:-1][np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes).max()]
+    else:
+        build = interpolate.CubicSpline if kind == "cubic" else interpolate.PchipInterpolator
+        spline, rough = build(points, values), points[1:-1]
+    return _node(title, spline, 0, label=label, points=points, rough=rough)

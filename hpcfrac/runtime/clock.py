@@ -1,0 +1,51 @@
+"""Where the time goes, by stage, and the hooks through which PETSc's log sees the same."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+STAGES = ("setup", "compile", "solve", "output")
+EVENTS = (
+    "Residual",
+    "Linearise",
+    "JacobianMult",
+    "Factor",
+    "Precondition",
+    "Memory",
+    "Conservation",
+)
+
+Hook = Callable[[str], AbstractContextManager[object]]
+
+
+def _unlogged(name: str) -> AbstractContextManager[object]:
+    return nullcontext()
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(STAGES, 0.0)
+        self.log_stage: Hook = _unlogged
+        self.event: Hook = _unlogged
+        self._open: list[str] = []
+        self._since = 0.0
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        if self._open:
+            self.seconds[self._open[-1]] += now - self._since
+        self._since = now
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time inside a nested stage counts for that one alone."""
+        self._charge()
+        self._open.append(name)
+        try:
+            with self.log_stage(name):
+                yield
+        finally:
+            self._charge()
+            self._open.pop()

@@ -1,0 +1,148 @@
+"""The ranks that share a solve. A team of one needs no MPI."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import HpcfracError
+
+_Value = TypeVar("_Value")
+
+
+@cache
+def _private_key() -> int:
+    from mpi4py import MPI
+
+    def free(comm: Any, key: int, copies: Any) -> None:
+        for copy in copies:
+            copy.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)
+
+
+class Team:
+    def __init__(self, comm: Any = None) -> None:
+        self.outer = comm
+        self.rank: int = comm.Get_rank() if comm is not None else 0
+        self.size: int = comm.Get_size() if comm is not None else 1
+        self.before_abort: Callable[[], object] = lambda: None
+        if self.size > 1:
+            from mpi4py import MPI
+
+            # Our messages must not meet the caller's. The copies live as long as `comm` does.
+            if comm.Get_attr(_private_key()) is None:
+                comm.Set_attr(_private_key(), (comm.Dup(), comm.Dup()))
+            self.comm, self._alarm = comm.Get_attr(_private_key())
+            self._mpi = MPI
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def _reduce(self, values: Any, operation: str) -> Array:
+        result = np.array(values, dtype=float)
+        if self.size > 1:
+            self.comm.Allreduce(self._mpi.IN_PLACE, result, getattr(self._mpi, operation))
+        return result
+
+    def sum(self, values: Any) -> Array:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Any) -> Array:
+        """NaN counts as infinite, since MPI does not say what the maximum of NaN is."""
+        values = np.asarray(values, dtype=float)
+        return self._reduce(np.where(np.isnan(values), np.inf, values), "MAX")
+
+    def stack(self, values: Array) -> Array:
+        """Every rank's array of one shape, joined along the first axis."""
+        if self.size == 1:
+            return values
+        result = np.empty((self.size * len(values), *values.shape[1:]), values.dtype)
+        self.comm.Allgather(np.ascontiguousarray(values), result)
+        return result
+
+    def everyone(self, value: _Value) -> list[_Value]:
+        return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def share(self, value: _Value) -> _Value:
+        """The leader's value."""
+        return self.comm.bcast(value) if self.size > 1 else value
+
+    def exchange(
+        self, send: tuple[Array, Array], receive: tuple[Array, Array], periodic: bool
+    ) -> Callable[[], object]:
+        """Start a swap with the left and right neighbours. Call the result to wait for it."""
+        if self.size == 1:
+            if periodic:
+                receive[0][...], receive[1][...] = send[1], send[0]
+            return lambda: None
+        requests = []
+        for side, neighbour in enumerate((self.rank - 1, self.rank + 1)):
+            if periodic or 0 <= neighbour < self.size:
+                requests.append(self.comm.Irecv(receive[side], neighbour % self.size, 1 - side))
+                requests.append(self.comm.Isend(send[side], neighbour % self.size, side))
+        return lambda: self._mpi.Request.Waitall(requests)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If any rank raises one of our errors inside, all do. The block must not communicate."""
+        caught = None
+        try:
+            yield
+        except HpcfracError as error:
+            caught = error
+        if self.max(caught is not None):
+            raise next(error for error in self.everyone(caught) if error) from None
+
+    def leader_first(self, work: Callable[[], _Value]) -> _Value:
+        """Let the leader fill a shared cache before the others read it."""
+        if self.leads:
+            result = work()
+        self.share(None)
+        return result if self.leads else work()
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """End the whole job if this rank fails alone, since the others would wait for good."""
+        try:
+            yield
+        except HpcfracError:
+            raise
+        except BaseException as error:
+            if self.size > 1 and not self._all_failed():
+                self._abort(error)
+            raise
+
+    def _all_failed(self) -> bool:
+        request = self._alarm.Ibarrier()
+        # The lowest rank gives up first, so that the message appears once.
+        deadline = time.monotonic() + 2.0 + min(0.5 * self.rank, 3.0)
+        while time.monotonic() < deadline:
+            if request.Test():
+                return True
+            time.sleep(0.01)
+        return False
+
+    def _abort(self, error: BaseException) -> None:
+        print(f"hpcfrac: error on rank {self.rank}: {describe(error)}", file=sys.stderr, flush=True)
+        self.before_abort()
+        time.sleep(0.2)  # a launcher drops output that it has not yet forwarded
+        self.outer.Abort(3)
+
+
+def describe(error: BaseException) -> str:
+    """An unexpected error in one line, with the place that raised it."""
+    while error.__cause__ is not None:  # PETSc wraps what its callbacks raise
+        error = error.__cause__
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -1,0 +1,40 @@
+"""Threads within a rank. The kernels release the interpreter's lock, so plain threads do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+
+
+def split(count: int, parts: int) -> list[tuple[int, int]]:
+    return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
+class Threads:
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self._pool: ThreadPoolExecutor | None = None
+
+    def each(self, work: Callable[[_Item, int], object], items: Sequence[_Item]) -> None:
+        """Call ``work(item, thread)`` for all items. Each thread takes one run of them."""
+        parts = split(len(items), min(self.count, len(items)) or 1)
+
+        def run(thread: int) -> None:
+            for item in items[slice(*parts[thread])]:
+                work(item, thread)
+
+        if len(parts) == 1:
+            return run(0)
+        self._pool = self._pool or ThreadPoolExecutor(self.count - 1)
+        others = [self._pool.submit(run, thread) for thread in range(1, len(parts))]
+        run(0)
+        for other in others:
+            other.result()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+            self._pool = None

@@ -1,0 +1,69 @@
+"""`solve`: a problem in, a solution out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from hpcfrac.engines.startup import choose
+from hpcfrac.errors import InputError, SolverError, shown
+from hpcfrac.march.block_solver import Step
+from hpcfrac.march.run import Run, Settings
+from hpcfrac.march.sampling import Frames
+from hpcfrac.problem.statement import Problem
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.team import Team
+from hpcfrac.solution import Solution
+
+
+def solve(
+    problem: Problem,
+    comm: Any = None,
+    petsc_options: Mapping[str, object] | str | None = None,
+    *,
+    engine: str | None = None,
+    preconditioner: str = "auto",
+    threads: int = 1,
+    dense: bool = True,
+) -> Solution:
+    """Solve a problem.
+
+    comm: an mpi4py communicator, all of whose ranks make this call. By default, the world.
+    petsc_options: for this solve alone, as ``{"ksp_type": "bcgs"}`` or ``"-snes_monitor"``.
+    engine: "serial" or "petsc". By default "petsc", where it is installed.
+    preconditioner: "fast", "exact", or "auto" to switch when the fast one stalls.
+    threads: within each rank.
+    dense: keep every slab, so that the solution can be evaluated at any time. Without it only
+        the output times are kept, and memory does not grow with the number of slabs.
+
+    Raises `InputError` if the run cannot start, and `SolverError` if it fails.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {shown(problem)}; hpcfrac.load reads a file")
+    name, comm = choose(engine, comm)
+    team, clock = Team(comm), Clock()
+    with team.guard(), clock.stage("setup"):
+        run = Run(
+            problem, team, Settings(name, petsc_options, preconditioner, threads, dense), clock
+        )
+        run.check_fit()
+    steps: list[Step] = []
+    frames: list[Frames] = []
+
+    def keep(step: Step) -> None:
+        if run.plan.marches and step.rate is not None:  # the next slab overwrites these
+            step = replace(
+                step, V=step.V.copy(), rate=step.rate.copy(), block=replace(step.block, known=None)
+            )
+        steps.append(step)
+
+    with run.started():
+        try:
+            run.march(keep if dense else lambda step: None, frames.append, values=not dense)
+        except SolverError as error:
+            if run.scheme.slabs:
+                frames += filter(None, [run.last_frame()])
+                error.partial = Solution(run, steps, frames, run.summary("failed"))
+            raise
+        return Solution(run, steps, frames, run.summary("converged"))

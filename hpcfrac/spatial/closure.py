@@ -1,0 +1,190 @@
+"""Boundary closures: ghost values that let the interior stencils run up to an end.
+
+Every row uses the same conservative stencil, so the conservation laws need no special case.
+
+- A value of u fixes the end node, which is then no unknown.
+- Derivatives of u enter the polynomial that gives the ghost values of u.
+- Where no derivative is given, the ghost values of K are extrapolated from K itself.
+- A flux fixes the outermost ghost value of K. It is therefore met exactly, for any K.
+
+Everything here counts inwards from the end, so one construction serves both ends.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.spatial.scheme import SpaceScheme
+from hpcfrac.spatial.stencils import HALF, Sample, face_moment, fit, interpolate, monomials
+
+
+@dataclass(frozen=True)
+class EndKind:
+    """Which conditions an end has."""
+
+    value: bool
+    derivatives: tuple[int, ...]
+    flux: bool
+
+    @property
+    def count(self) -> int:
+        return self.value + len(self.derivatives) + self.flux
+
+
+@dataclass(frozen=True)
+class Ghosts:
+    """Outermost first: ``ghosts = from_inner @ following values + from_data @ data``.
+
+    The data are derivatives along the inward direction, in units of the grid spacing.
+    """
+
+    from_inner: Array
+    from_data: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.from_inner.shape[0])
+
+    @property
+    def reach(self) -> int:
+        return int(self.from_inner.shape[1])
+
+    def fill(self, values: Array, data: Array | None = None) -> None:
+        """Set the leading rows of `values`, whose rows run inwards."""
+        if self.count == 0:
+            return
+        inner = values[self.count : self.count + self.reach]
+        # Working from the nearest value keeps a constant exact, and the rounding small.
+        base = inner[0] if self.reach else np.zeros(values.shape[1:])
+        change = self.from_inner @ (inner - base)
+        if data is not None:
+            change += self.from_data @ data
+        values[: self.count] = change + np.multiply.outer(self.keeps_constant, base)
+
+    @cached_property
+    def keeps_constant(self) -> Array:
+        """1 for each ghost, but where the flux is K itself and so sets its level."""
+        total = self.from_inner.sum(axis=1)
+        return np.where(abs(total - 1) < 1e-9, 1.0, total)
+
+
+@dataclass(frozen=True)
+class Closure:
+    kind: EndKind
+    u: Ghosts  # from the end node onwards, and the derivatives in `kind`
+    K: Ghosts  # from the K-points that follow, and the flux if there is one
+    faces: Array  # the flux through the end, from the faces that start before the first row
+    rows: int  # the closure reads this many rows, and changes no others
+
+    @property
+    def weights(self) -> Array:
+        """Quadrature weights of the first rows, under which the scheme conserves mass."""
+        return np.array(list(accumulate(self.faces[:-1])))
+
+
+@cache
+def close(scheme: SpaceScheme, kind: EndKind, other: EndKind, relief: int = 0) -> Closure:
+    """`other` is the opposite end, and `relief` the orders of accuracy that are given up."""
+    first = int(kind.value)
+    of_u, of_k = _degrees(scheme, kind, other, scheme.order - relief)
+    u = _ghosts_of_u(kind, of_u, scheme.halo - first)
+    faces = _face_weights(scheme, first) if kind.flux or not kind.value else [Fraction(1)]
+    K = _ghosts_of_k(scheme, kind, of_k, faces)
+    inner_reach = 2 * scheme.halo - scheme.extra_points
+    rows = max(
+        u.reach - first,
+        (K.count + K.reach + inner_reach - scheme.halo) * (K.count > 0),
+        len(faces) - 1,
+        scheme.halo,
+    )
+    return Closure(kind, u, K, np.array(faces, dtype=float), rows)
+
+
+def _degrees(scheme: SpaceScheme, kind: EndKind, other: EndKind, order: int) -> tuple[int, int]:
+    """Degrees of the polynomials that continue u and K past the end.
+
+    They are the lowest that keep the order. Higher ones turn eigenvalues of the operator away
+    from the negative axis, and so narrow the range of alpha that is stable.
+    """
+    n = scheme.q + scheme.r
+    highest = max(kind.derivatives, default=0)
+    of_u = max(order + highest - 1, highest, len(kind.derivatives))
+    of_k = max(order - 1 + (scheme.q - 1) * kind.flux, scheme.q * kind.flux)
+    if n % 2 and n > 1:
+        # An odd equation has a sawtooth mode, which carries this end's error to the other one.
+        felt = max((n - 2, *other.derivatives * (other.count > kind.count)))
+        of_u = max(of_u, order + felt - 1, n - 1)
+        of_k = max(order + felt - 1 - scheme.r, scheme.q - 1, int(kind.flux))
+    return of_u, of_k
+
+
+def _ghosts(rows: list[list[Fraction]], inner: int, data: int) -> Ghosts:
+    table = np.array(rows, dtype=float).reshape(len(rows), inner + data)
+    return Ghosts(table[:, :inner].copy(), table[:, inner:].copy())
+
+
+def _ghosts_of_u(kind: EndKind, degree: int, count: int) -> Ghosts:
+    nodes = degree + 1 - len(kind.derivatives)
+    known: list[Sample] = [(Fraction(j), 0) for j in range(nodes)]
+    known += [(Fraction(0), d) for d in kind.derivatives]
+    rows = [interpolate(known, (Fraction(j), 0)) for j in range(-count, 0)]
+    return _ghosts(rows, nodes if count else 0, len(kind.derivatives))
+
+
+def _face_weights(scheme: SpaceScheme, first: int) -> list[Fraction]:
+    """The true flux is the mean of the numerical one over a cell centred on the point."""
+    n = scheme.order
+    faces = [monomials((first + j - HALF, 0), n) for j in range(n)]
+    return fit(faces, [(HALF ** (k + 1) - (-HALF) ** (k + 1)) / (k + 1) for k in range(n)])
+
+
+def _ghosts_of_k(scheme: SpaceScheme, kind: EndKind, degree: int, faces: list[Fraction]) -> Ghosts:
+    start = kind.value + scheme.outer.first  # the outermost K-point
+    count = int(kind.flux) if kind.derivatives else max(-start, int(kind.flux))
+    if count == 0:
+        return _ghosts([], 0, 0)
+
+    hermite = kind.flux and bool(scheme.q > 1 or scheme.shift)  # else it repeats K at the end
+    inner = degree + 1 - hermite
+    known: list[Sample] = [(start + count + j + scheme.shift, 0) for j in range(inner)]
+    known += [(Fraction(0), scheme.q - 1)] * hermite
+    targets = range(start + kind.flux, start + count)
+    rows = [interpolate(known, (m + scheme.shift, 0)) for m in targets]
+    if not kind.flux:
+        return _ghosts(rows, inner, 0)
+
+    # The datum is the derivative of K, which is minus the flux.
+    through_end = -np.convolve(np.array(faces), np.array(face_moment(scheme.outer, 0).weights))
+    width = max(inner * bool(rows), len(through_end) - count)
+    zero = Fraction(0)
+    rows = [[*row[:inner], *[zero] * (width - inner), row[-1] * hermite] for row in rows]
+    outermost = np.array([zero] * width + [Fraction(1)])
+    outermost[: len(through_end) - count] -= through_end[count:]
+    for weight, row in zip(through_end[1:count], rows, strict=True):
+        outermost -= weight * np.array(row)
+    return _ghosts([list(outermost / through_end[0]), *rows], width, 1)
+
+
+def stable_alpha(scheme: SpaceScheme, ends: tuple[Closure, ...]) -> float:
+    """The largest alpha at which these closures add no growing mode to the leading term.
+
+    A mode of a closure is confined to its end, so a small grid shows it.
+    """
+    n, halo = 48, scheme.halo
+    u = np.eye(n + 2 * halo, n, -halo)
+    for end, inwards in zip(ends, (u, u[::-1]), strict=True):
+        end.u.fill(inwards)
+    inner, points = scheme.inner[-1], n + scheme.extra_points
+    start = halo + scheme.outer.first + inner.first
+    K = np.sum([w * u[start + j :][:points] for j, w in enumerate(inner.floats)], axis=0)
+    for end, inwards in zip(ends, (K, K[::-1]), strict=True):
+        end.K.fill(inwards)
+    modes = np.linalg.eigvals(sum(w * K[j : j + n] for j, w in enumerate(scheme.outer.floats)))
+    modes = modes[np.abs(modes) > 1e-6]
+    return float(max(np.abs(np.angle(s * modes)).min() for s in (1, -1)) / (np.pi / 2))

@@ -1,0 +1,138 @@
+"""The uniform grid, and the run of its nodes that each rank owns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.errors import InputError
+from hpcfrac.spatial.closure import Closure
+from hpcfrac.spatial.scheme import SpaceScheme
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes 0 to M + 1. A row is a node that is solved for.
+
+    An end with a given value is no row, nor is the last node of a periodic grid.
+    """
+
+    interval: tuple[float, float]
+    M: int
+    scheme: SpaceScheme
+    closures: tuple[Closure, ...]  # left and right, or none if periodic
+    rank: int = 0
+    ranks: int = 1
+
+    @property
+    def periodic(self) -> bool:
+        return not self.closures
+
+    @property
+    def dx(self) -> float:
+        return (self.interval[1] - self.interval[0]) / (self.M + 1)
+
+    @cached_property
+    def fixed(self) -> tuple[bool, bool]:
+        """Whether the first and the last node are left out of the rows."""
+        if self.periodic:
+            return False, True
+        return self.closures[0].kind.value, self.closures[1].kind.value
+
+    @cached_property
+    def total_rows(self) -> int:
+        return self.M + 2 - sum(self.fixed)
+
+    def first_row(self, rank: int) -> int:
+        return self.total_rows * rank // self.ranks
+
+    @cached_property
+    def start(self) -> int:
+        """This rank's first row, among all rows."""
+        return self.first_row(self.rank)
+
+    @cached_property
+    def rows(self) -> int:
+        return self.first_row(self.rank + 1) - self.start
+
+    @cached_property
+    def nodes(self) -> range:
+        """The nodes that this rank reports: its rows, and any fixed end beside them."""
+        first = self.start + self.fixed[0]
+        return range(
+            0 if self.rank == 0 else first,
+            self.M + 2 if self.rank == self.ranks - 1 else first + self.rows,
+        )
+
+    @cached_property
+    def own_closures(self) -> tuple[Closure | None, Closure | None]:
+        """The closures of the ends that lie on this rank."""
+        if self.periodic:
+            return None, None
+        left, right = self.closures
+        return left if self.rank == 0 else None, right if self.rank == self.ranks - 1 else None
+
+    @cached_property
+    def bandwidth(self) -> int:
+        return max([self.scheme.halo, *(closure.rows - 1 for closure in self.closures)])
+
+    def position(self, nodes: Array | Indices) -> Array:
+        """x at whole or fractional node numbers."""
+        a, b = self.interval
+        x = a + (b - a) * (nodes / (self.M + 1))
+        x[nodes == self.M + 1] = b
+        return np.asarray(x)
+
+    def row_positions(self) -> Array:
+        return self.position(np.arange(self.rows) + self.start + self.fixed[0])
+
+    def point_positions(self) -> Array:
+        """x of the K-points that this rank's rows read, ghosts included."""
+        first = self.start + self.fixed[0] + self.scheme.outer.first + float(self.scheme.shift)
+        points = np.arange(self.rows + self.scheme.extra_points) + first
+        return self.position(points % (self.M + 1) if self.periodic else points)
+
+    def kept(self, stride: int) -> Indices:
+        """Which of this rank's nodes the output keeps: every stride-th, and both ends."""
+        kept = np.arange(-(-self.nodes.start // stride) * stride, self.nodes.stop, stride)
+        if self.nodes.stop == self.M + 2 and (self.M + 1) % stride:
+            kept = np.append(kept, self.M + 1)
+        return kept - self.nodes.start
+
+    def weights(self) -> Array:
+        """The quadrature on this rank's nodes under which sealed ends conserve mass.
+
+        At order 2 it is the trapezoid rule.
+        """
+        weights = np.ones(len(self.nodes))
+        ends = (self.rank == 0, self.rank == self.ranks - 1)
+        for side, inwards in enumerate((weights, weights[::-1])):
+            closure = self.own_closures[side]
+            if closure and len(closure.weights):
+                start = int(closure.kind.value)
+                inwards[:start] = 0
+                inwards[start : start + len(closure.weights)] += closure.weights - 1
+            elif ends[side]:
+                inwards[0] = 0.5
+        return weights * self.dx
+
+    def check(self) -> None:
+        """Refuse a grid, or a share of it, that is narrower than the stencils."""
+        needed = max([self.scheme.halo, *(closure.rows for closure in self.closures)])
+        ghosts = max((closure.K.count for closure in self.closures), default=0)
+        if self.total_rows < needed + ghosts:
+            least = self.M + needed + ghosts - self.total_rows
+            raise InputError(
+                f"space.M: {self.M} is too few points for this stencil; use at least {least}"
+            )
+        most = max(self.total_rows // needed, 1)
+        if self.ranks > most:
+            raise InputError(
+                f"{self.ranks} ranks are too many for M = {self.M}: the stencil needs {needed} "
+                f"grid point(s) on each rank; use at most {most} rank(s), or a larger space.M"
+            )
+        if self.dx < 4 * np.spacing(max(map(abs, self.interval))):
+            raise InputError("space.M: the grid points are closer than floating point can tell")

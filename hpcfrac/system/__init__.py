@@ -1,0 +1,1 @@
+"""One slab's residual, Jacobian and preconditioners, and their Numba kernels."""

@@ -1,0 +1,80 @@
+"""Band systems of any width across ranks, exactly: LAPACK on each rank, joined by spikes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.runtime.team import Team
+from hpcfrac.system.interface import InterfaceSystem
+
+
+class PartitionedBand:
+    """A batch of real or complex band matrices, whose rows are spread over the ranks.
+
+    `diagonals` maps an offset to (lanes, rows) entries. Those that point past a rank's rows, by
+    at most `overlap`, couple it to its neighbours. A rank's solution is its own block's, less
+    the spikes (that block's response to each neighbouring unknown) times those unknowns.
+    """
+
+    def __init__(
+        self, diagonals: Mapping[int, Array], overlap: int, team: Team, periodic: bool
+    ) -> None:
+        from scipy.linalg import get_lapack_funcs
+
+        lanes, rows = diagonals[0].shape
+        kind = diagonals[0].dtype
+        self._team, self._overlap = team, overlap
+        self._width = width = max(diagonals)
+        factor, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (diagonals[0],))
+
+        # The lanes follow one another in one long matrix, so that LAPACK is called once.
+        storage = np.zeros((lanes, rows, 3 * width + 1), kind)
+        for offset, entries in diagonals.items():
+            count = max(rows - abs(offset), 0)
+            inside = entries[:, max(-offset, 0) :][:, :count]
+            storage[:, max(offset, 0) :, 2 * width - offset][:, :count] = inside
+        packed = storage.reshape(lanes * rows, -1).T
+        self._factors, self._pivots, _ = factor(packed, width, width, overwrite_ab=True)
+
+        self._interface: InterfaceSystem | None = None
+        if periodic or team.size > 1:
+            self._join(diagonals)
+
+    def _join(self, diagonals: Mapping[int, Array]) -> None:
+        (lanes, rows), k = diagonals[0].shape, self._overlap
+        couplings = np.zeros((2 * k, lanes, rows), diagonals[0].dtype)
+        for offset, entries in diagonals.items():
+            if 0 < abs(offset) <= k:
+                i = np.arange(-offset) if offset < 0 else np.arange(rows - offset, rows)
+                couplings[k + i + offset - rows * (offset > 0), :, i] = entries[:, i].T
+        self._spikes = self._local(couplings).transpose(1, 2, 0)  # (lanes, rows, 2k)
+
+        blocks = np.zeros((1, 3, lanes, 2 * k, 2 * k), couplings.dtype)
+        tips = self._tips(self._spikes)
+        blocks[0, 0, :, :, k:], blocks[0, 2, :, :, :k] = tips[..., :k], tips[..., k:]
+        blocks[0, 1] = np.eye(2 * k)
+        self._interface = InterfaceSystem(self._team.stack(blocks))
+
+    def _tips(self, values: Array) -> Array:
+        return np.concatenate([values[:, : self._overlap], values[:, -self._overlap :]], axis=1)
+
+    def _local(self, right: Array) -> Array:
+        """(systems, lanes, rows), overwritten."""
+        columns = right.reshape(len(right), -1).T
+        solution, _ = self._substitute(
+            self._factors, self._width, self._width, columns, self._pivots, overwrite_b=True
+        )
+        return np.asarray(solution.T.reshape(right.shape))
+
+    def solve(self, right: Array) -> Array:
+        """From and to (lanes, rows). `right` is overwritten."""
+        solution = self._local(right[None])[0]
+        if self._interface:
+            team, k = self._team, self._overlap
+            tips = self._interface.solve(team.stack(self._tips(solution)[None]))
+            before, after = tips[team.rank - 1][:, k:], tips[(team.rank + 1) % team.size][:, :k]
+            solution -= (self._spikes @ np.concatenate([before, after], axis=1)[..., None])[..., 0]
+        return np.asarray(solution)

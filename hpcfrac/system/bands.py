@@ -1,0 +1,77 @@
+"""The linearised spatial operator as diagonals, for the solvers that need its entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.system.boundary import EndSlopes
+from hpcfrac.system.jacobian import Coefficients
+from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Slope, part
+
+
+def spatial_bands(operator: Operator, c: Coefficients, lanes: int) -> Array:
+    """(2 bandwidth + 1, rows, lanes): entry [bandwidth + o, i] is d(Dq K)_i / du_(i + o).
+
+    Entries past a rank's rows couple it to its neighbours. Past an end they are zero.
+    """
+    grid, scheme = operator.grid, operator.scheme
+    rows, width = grid.rows, grid.bandwidth
+    bands = np.zeros((2 * width + 1, rows, lanes))
+    for d, slope in c.slopes.items():
+        inner = scheme.inner[d]
+        for j, outer_weight in enumerate(scheme.outer.floats * operator.scale / grid.dx**d):
+            for k, inner_weight in enumerate(inner.floats):
+                band = bands[width + scheme.outer.first + j + inner.first + k]
+                band += outer_weight * inner_weight * part(slope, j, rows)
+
+    for side, closure in enumerate(operator.closures):
+        if closure and closure.u.count + closure.K.count:
+            _probe_end(operator, c, side, bands)
+        elif closure:  # a given value and no ghost: the end node only drops out
+            bands[width + 2 * side - 1, -side] = 0.0
+    return bands
+
+
+def _probe_end(operator: Operator, c: Coefficients, side: int, bands: Array) -> None:
+    """Overwrite the rows that a closure changes, by applying the operator to unit vectors."""
+    grid, halo, lanes = operator.grid, operator.scheme.halo, bands.shape[2]
+    width = grid.bandwidth
+    count = grid.rows if grid.rows < 4 * (width + halo) else width + 1 + halo
+    first = grid.rows - count if side else 0
+    tile, columns = (first, first + count), count + 2 * halo
+
+    def spread(slope: Slope) -> Slope:
+        return slope if isinstance(slope, float) else np.tile(slope, columns)
+
+    units = np.repeat(np.eye(columns), lanes, axis=1)  # lane (column, time node)
+    own, halos = units[halo:-halo], (units[:halo], units[-halo:])
+    ends = [EndData(), EndData()]
+    for end in operator.touches(tile):
+        slopes = EndSlopes(np.tile(c.ends[end].slopes, columns), c.ends[end].has_flux)
+        ends[end] = slopes.respond(own[-end])
+        operator.fill_halo(end, halos[end], own, ends[end])
+    points, scratch = count + operator.scheme.extra_points, Scratch()
+    on_tile = {d: spread(part(slope, first, points)) for d, slope in c.slopes.items()}
+    window = Padded(own, halos).window((0, count), scratch)
+    K, factor = operator.linear(window, tile, on_tile, ends, scratch)
+    block = operator.outer(K, scratch).reshape(count, columns, lanes) * (factor * operator.scale)
+
+    padded = np.pad(block, ((0, 0), (width, width), (0, 0)))
+    for k in range(min(halo, count)):
+        i = count - 1 - k if side else k
+        bands[:, first + i] = padded[i, halo + i : halo + i + 2 * width + 1]
+
+
+def jacobian_diagonals(operator: Operator, c: Coefficients, C: Array) -> dict[int, Array]:
+    """The whole Jacobian by offset from its diagonal, each of shape (rows * N,)."""
+    N, rows = len(C), operator.grid.rows
+    bands = spatial_bands(operator, c, N)
+    diagonals = {(k - len(bands) // 2) * N: -band for k, band in enumerate(bands)}
+    diagonals[0] -= c.reaction
+    mass = np.broadcast_to(c.mass, (rows, N))
+    for offset in range(1 - N, N):
+        nodes = np.arange(max(-offset, 0), min(N - offset, N))
+        diagonal = diagonals.setdefault(offset, np.zeros((rows, N)))
+        diagonal[:, nodes] += C[nodes, nodes + offset] * mass[:, nodes + offset]
+    return {offset: diagonal.ravel() for offset, diagonal in diagonals.items()}

@@ -1,0 +1,99 @@
+"""The exact Jacobian of a slab's system, applied without a matrix.
+
+J W = (mass * W) @ C.T - Dq (sum over d of slope_d * d-th derivative of W) - reaction * W
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.system.boundary import EndSlopes
+from hpcfrac.system.kernels import NOTHING, largest
+from hpcfrac.system.operator import EndData, Scratch, Slope, Tile, part
+from hpcfrac.system.pointwise import Field
+from hpcfrac.system.slab import SlabSystem, rows_of
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Of a linear equation, with one lane for each time node, or one lane for their mean."""
+
+    slopes: dict[int, Slope]  # at the K-points, by the order of the derivative
+    mass: Slope  # at the rows
+    reaction: Slope
+    ends: dict[int, EndSlopes]
+
+
+class Jacobian:
+    def __init__(self, system: SlabSystem) -> None:
+        self.system = system
+        self.release()
+
+    def release(self) -> None:
+        self._stored: dict[int, Array] = {}
+        self.coefficients = Coefficients({}, 1.0, 0.0, {})
+
+    def _values(self, field: Field | None, points: int, absent: float) -> Slope:
+        if field is None:
+            return absent
+        if not field.depends_on_u:
+            return field.fixed
+        if id(field) not in self._stored:
+            self._stored[id(field)] = np.empty((points, self.system.N))
+        return self._stored[id(field)]
+
+    def linearise(self, V: Array) -> None:
+        system = self.system
+        rows, extra = system.grid.rows, system.grid.scheme.extra_points
+        self.coefficients = Coefficients(
+            {d: self._values(field, rows + extra, 0.0) for d, field in system.slopes.items()},
+            self._values(system.mass, rows, 1.0),
+            self._values(system.source_slope, rows, 0.0),
+            {side: boundary.linearise(V[-side]) for side, boundary in system.boundaries.items()},
+        )
+        at_points = [field for field in system.slopes.values() if field.depends_on_u]
+        at_rows = [f for f in (system.mass, system.source_slope) if f and f.depends_on_u]
+        orders = sorted({d for field in at_points for d in field.orders})
+
+        def work(window: Array, tile: Tile, scratch: Scratch) -> None:
+            (a, b), jets = tile, system.operator.jets(window, orders, scratch)
+            for field in at_points:
+                field.evaluate(self._stored[id(field)][a : b + extra], jets, a)
+            for field in at_rows:
+                field.evaluate(self._stored[id(field)][a:b], [V[a:b]], a)
+
+        if at_points or at_rows:
+            with system.clock.event("Linearise"):
+                system.sweep(V, system.end_data(V), work)
+
+    def apply(self, W: Array, out: Array) -> None:
+        system, c = self.system, self.coefficients
+        extra = system.grid.scheme.extra_points
+        ends = [c.ends[side].respond(W[-side]) if side in c.ends else EndData() for side in (0, 1)]
+
+        def work(window: Array, tile: Tile, scratch: Scratch) -> None:
+            (a, b), own = tile, rows_of(W, tile)
+            slopes = {d: part(slope, a, b - a + extra) for d, slope in c.slopes.items()}
+            K = system.operator.linear(window, tile, slopes, ends, scratch)
+            mass = NOTHING if isinstance(c.mass, float) else c.mass[a:b]
+            reaction = NOTHING
+            if system.source_slope:
+                reaction = np.multiply(
+                    own, part(c.reaction, a, b - a), out=scratch("term", *own.shape)
+                )
+            system.combine(out[a:b], (own, NOTHING, mass), K, reaction, scratch)
+
+        with system.clock.event("JacobianMult"):
+            system.sweep(W, ends, work)
+
+    def stiffness(self) -> float:
+        """A bound on the size of the spatial operator."""
+        scheme, dx = self.system.grid.scheme, self.system.grid.dx
+        inner = sum(
+            largest(slope) * np.abs(scheme.inner[d].floats).sum() / dx**d
+            for d, slope in self.coefficients.slopes.items()
+        )
+        return float(inner * np.abs(scheme.outer.floats).sum() / dx**scheme.q)

@@ -1,0 +1,169 @@
+"""Expressions of u, as compiled loops over a tile.
+
+Every part that is free of u becomes a coefficient, which NumPy evaluates once for a slab. The
+loop that remains names only its inputs and coefficients by number. So it holds no user's text,
+and a changed parameter leaves it as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError
+from hpcfrac.problem.evaluate import Numeric
+from hpcfrac.problem.functions import Call, continued
+from hpcfrac.problem.model import JETS, Model, holds_u
+from hpcfrac.runtime.jit import Kernel, generated
+
+_TEMPLATE = """\
+import math
+
+import numpy as np
+
+
+def evaluate(out, scalars, {arrays}):
+{prologue}
+    out = out.flat
+    for i in range(len(out)):
+{body}
+"""
+
+
+def _hoist(node: Expr, coefficients: dict[Expr, sympy.Symbol]) -> Expr:
+    if not holds_u(node):
+        return coefficients.setdefault(node, sympy.Symbol(f"c{len(coefficients)}"))
+    if not node.args:
+        return node
+    args = list(node.args)
+    if node.is_Add or node.is_Mul:
+        free = [arg for arg in args if not holds_u(arg)]
+        args = [node.func(*free)] * bool(free) + [arg for arg in args if holds_u(arg)]
+    # A literal exponent stays, since it decides whether a power is a product or a square root.
+    literal = node.is_Pow or node.func == continued
+    kept = [literal and k > 0 and arg.is_Number for k, arg in enumerate(args)]
+    return node.func(
+        *(a if k else _hoist(a, coefficients) for a, k in zip(args, kept, strict=True))
+    )
+
+
+def _power_code(base: str, exponent: Expr, code: str) -> str:
+    """`base` must not be negative, unless the exponent is whole."""
+    if not exponent.is_Number:
+        return f"({base} if {code} == 1 else 1.0 if {code} == 0 else {base} ** {code})"
+    whole, rest = divmod(abs(float(exponent)), 1)
+    if whole > 16 or rest not in (0, 0.5):
+        return f"{base} ** {code}"
+    product = " * ".join([base] * int(whole) + [f"math.sqrt({base})"] * (rest > 0)) or "1.0"
+    return f"1.0 / ({product})" if exponent < 0 else f"({product})"
+
+
+def _emit(node: Expr, names: dict[Expr, str], lines: list[str]) -> str:
+    """One line for each distinct node, so that what recurs is computed once."""
+    if node in names:
+        return names[node]
+    if node.is_Number:
+        return f"({float(node)!r})"
+    args = [_emit(arg, names, lines) for arg in node.args]
+    if node.is_Add or node.is_Mul:
+        code = (" + " if node.is_Add else " * ").join(args)
+    elif node.is_Pow:
+        code = _power_code(args[0], node.exp, args[1])
+    elif node.func == continued:
+        size = _power_code(f"abs({args[0]})", node.args[1], args[1])
+        code = f"{size} * ({args[2]} if {args[0]} < 0 else 1.0)"
+    else:
+        code = node.code.format(*args)
+    names[node] = f"v{len(lines)}"
+    lines.append(f"{names[node]} = {code}")
+    return names[node]
+
+
+def sample(data: Numeric, key: str, x: Array, times: Array, t0: float, margin: int = 0) -> Array:
+    """(x, times): the data, which must be finite.
+
+    The outer `margin` points on each side may be ghosts. Where the data are not defined there,
+    the nearest values stand in.
+    """
+    values = np.empty((len(x), len(times)))
+    values[...] = data(x=x[:, None], t=times)
+    if not np.isfinite(values).all():
+        for inwards in (values, values[::-1]):
+            for i in reversed(range(min(margin, len(x) - 1))):
+                inwards[i] = np.where(np.isfinite(inwards[i]), inwards[i], inwards[i + 1])
+        for i, n in np.argwhere(~np.isfinite(values))[:1]:
+            place = [f"x = {x[i]:.9g}"] * ("x" in data.variables)
+            place += [f"t = {t0 + times[n]:.9g}"] * ("t" in data.variables)
+            raise InputError(
+                f"{key}: the value is not finite{' at ' * bool(place)}{', '.join(place)}; "
+                "correct the expression, or give it a value there with where(...)"
+            )
+    return values
+
+
+class Field:
+    """An expression at a fixed set of points in space, and the nodes of the current slab."""
+
+    def __init__(self, expression: Expr, key: str, model: Model, margin: int = 0) -> None:
+        self.key, self._t0, self._margin = key, model.t[0], margin
+        self.depends_on_u = holds_u(expression)
+        self.variables = model.numeric(expression).variables
+        self.orders = sorted(JETS.index(s) for s in expression.free_symbols if s in JETS)
+
+        hoisted: dict[Expr, sympy.Symbol] = {}
+        core = _hoist(expression, hoisted)
+        coefficients = {symbol.name: model.numeric(part) for part, symbol in hoisted.items()}
+        self._varying = {name: c for name, c in coefficients.items() if c.variables}
+        self._scalars = {name: float(c()) for name, c in coefficients.items() if not c.variables}
+        if not np.isfinite(list(self._scalars.values())).all():
+            raise InputError(f"{key}: a constant in it is not finite; check the parameters")
+        self._scalar_array = np.array(list(self._scalars.values()))
+        self._arrays: dict[str, Array] = {}
+
+        self._numeric = Numeric(core, self._scalars)
+        compilable = all(call.code or call.func == continued for call in core.atoms(Call))
+        self.kernel = self._generate(core) if self.depends_on_u and compilable else None
+
+    def _generate(self, core: Expr) -> Kernel:
+        arrays = [JETS[d].name for d in self.orders] + list(self._varying)
+        names = {sympy.Symbol(name): f"{name}[i]" for name in arrays}
+        names |= {sympy.Symbol(name): name for name in self._scalars}
+        lines: list[str] = []
+        lines.append(f"out[i] = {_emit(core, names, lines)}")
+        prologue = [f"{name} = scalars[{k}]" for k, name in enumerate(self._scalars)]
+        prologue += [f"{name} = {name}.flat" for name in arrays]
+        source = _TEMPLATE.format(
+            arrays=", ".join(arrays),
+            prologue="\n".join(" " * 4 + line for line in prologue),
+            body="\n".join(" " * 8 + line for line in lines),
+        )
+        return generated(source, "out2 in1" + " in2" * len(arrays))
+
+    @property
+    def stored_arrays(self) -> int:
+        return len(self._varying)
+
+    def bind(self, x: Array, times: Array) -> None:
+        for name, coefficient in self._varying.items():
+            if "t" in coefficient.variables or name not in self._arrays:
+                self._arrays[name] = sample(coefficient, self.key, x, times, self._t0, self._margin)
+
+    @property
+    def fixed(self) -> Array | float:
+        """The values of a field that is free of u."""
+        return self._arrays["c0"] if self._varying else self._scalars["c0"]
+
+    def evaluate(self, out: Array, jets: Sequence[Array], first: int) -> Array:
+        """Into `out`, at the points from `first` on. `jets[d]` is the d-th derivative there."""
+        arrays = [array[first : first + len(out)] for array in self._arrays.values()]
+        inputs = [jets[d] for d in self.orders]
+        if self.kernel:
+            self.kernel(out, self._scalar_array, *inputs, *arrays)
+        else:
+            names = [JETS[d].name for d in self.orders] + list(self._arrays)
+            out[...] = self._numeric(**dict(zip(names, inputs + arrays, strict=True)))
+        return out

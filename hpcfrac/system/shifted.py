@@ -1,0 +1,152 @@
+"""Solvers of ``(shift * mass - L) y = r`` for each mode of a group, with L banded in space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.runtime.threads import split
+from hpcfrac.system import sweeps
+from hpcfrac.system.banded import PartitionedBand
+from hpcfrac.system.interface import InterfaceSystem
+from hpcfrac.system.modes import Modes
+from hpcfrac.system.operator import Scratch
+from hpcfrac.system.simd import WIDTH
+from hpcfrac.system.slab import SlabSystem
+
+_ROWS_FOR_A_THREAD = 2048
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """The spatial side, common to all modes: ``L = bands + reaction``."""
+
+    bands: Array  # (2 bandwidth + 1, rows)
+    mass: Array  # (rows,)
+    reaction: Array
+
+
+class ShiftedBands:
+    """Any bandwidth, with pivoting."""
+
+    def __init__(self, system: SlabSystem) -> None:
+        self._system = system
+
+    def factor(self, modes: Modes, pencil: Pencil) -> None:
+        grid, lanes = self._system.grid, len(modes.shifts)
+        diagonals = {
+            k - grid.bandwidth: np.broadcast_to(-band, (lanes, grid.rows))
+            for k, band in enumerate(pencil.bands)
+        }
+        diagonals[0] = diagonals[0] + (modes.shifts[:, None] * pencil.mass - pencil.reaction)
+        self._modes = modes
+        self._band: PartitionedBand | None = None  # free the old factors first
+        self._band = PartitionedBand(diagonals, grid.scheme.halo, self._system.team, grid.periodic)
+
+    def solve(self, right: Array, out: Array) -> None:
+        assert self._band
+        lanes = self._band.solve((right @ self._modes.into_lanes).view(complex).T.copy())
+        np.matmul(lanes.T.copy().view(float), self._modes.out_of_lanes, out=out)
+
+
+class ShiftedTridiagonals:
+    """Bandwidth 1, accurate on the finest grids. Each thread of each rank eliminates a piece."""
+
+    def __init__(self, system: SlabSystem) -> None:
+        self._system, self._buffers = system, Scratch()
+        grid = system.grid
+        count = min(
+            system.threads.count, max(grid.total_rows // grid.ranks // _ROWS_FOR_A_THREAD, 1)
+        )
+        self._pieces = [slice(*ends) for ends in split(grid.rows, count)]
+        self._joined = [int(grid.periodic or grid.rank > 0 or k > 0) for k in range(count)]
+
+    def _carry(self, *rows: Array | float) -> Array:
+        """Lanes as the kernels hold them: one whole vector for each, the last overlapping."""
+        carry = np.empty((len(self._pieces), len(rows), len(self._slots)), complex)
+        for k, row in enumerate(rows):
+            carry[:, k] = row
+        return carry.view(float)
+
+    def _lanes(self, carry: Array) -> Array:
+        return np.asarray(carry.view(complex)[..., self._first_slots])
+
+    def factor(self, modes: Modes, pencil: Pencil) -> None:
+        system, grid = self._system, self._system.grid
+        lanes, pair = len(modes.shifts), WIDTH // 2
+        starts = np.minimum(np.arange(0, lanes, pair), lanes - pair)
+        self._slots = (starts[:, None] + np.arange(pair)).ravel()
+        self._first_slots = np.searchsorted(self._slots, np.arange(lanes))
+        self._modes = modes
+
+        self._lower, diagonal, self._upper = lower, _, upper = pencil.bands
+        outside = np.zeros(1), np.zeros(1)  # the neighbours' entries in our first and last columns
+        system.team.exchange((lower[:1], upper[-1:]), outside, grid.periodic)()
+        above = [upper[piece.start - 1] if piece.start else outside[0][0] for piece in self._pieces]
+        self._above = np.array(above)[:, None]
+
+        # The scheme is conservative, so its columns sum to zero except beside an end.
+        rest = -pencil.reaction
+        near = [(0, 1), (grid.rows - 2, grid.rows - 1)]
+        for j in {j for side in system.boundaries for j in near[side] if 0 <= j < grid.rows}:
+            before = upper[j - 1] if j else outside[0][0]
+            after = lower[j + 1] if j + 1 < grid.rows else outside[1][0]
+            rest[j] -= before + diagonal[j] + after
+
+        self._pivots = self._buffers("pivots", grid.rows, 2 * lanes)
+        self._spikes = (
+            self._buffers("spikes", grid.rows, 2 * lanes) if any(self._joined) else self._pivots
+        )
+        carry = self._carry(
+            0.0, np.array([[lower[piece.start]] for piece in self._pieces]), self._above, 0.0
+        )
+
+        def eliminate(k: int, thread: int) -> None:
+            own = self._pieces[k]
+            entries = lower[own], upper[own], pencil.mass[own], rest[own]
+            shifts = modes.shifts.view(float)
+            sweeps.factor(
+                self._pivots[own], self._spikes[own], carry[k], shifts, *entries, self._joined[k]
+            )
+
+        system.threads.each(eliminate, range(len(self._pieces)))
+        excess, spike, fill, gained = system.team.stack(self._lanes(carry)).transpose(1, 0, 2)
+        self._last_pivot = excess
+        self._interface = None
+        if len(excess) > 1 or grid.periodic:
+            own = excess + fill + np.roll(gained + spike, -1, axis=0)
+            blocks = np.stack([-spike, own, -np.roll(fill, -1, axis=0)], axis=1)
+            self._interface = InterfaceSystem(blocks[..., None, None])
+
+    def solve(self, right: Array, out: Array) -> None:
+        system, modes, pieces = self._system, self._modes, self._pieces
+        width = self._pivots.shape[1]
+        swept = out if width == system.N else self._buffers("swept", *self._pivots.shape)
+        carry = self._carry(0.0, self._above, 0.0)
+
+        def down(k: int, thread: int) -> None:
+            own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
+            factors = self._pivots[own], self._lower[own], self._upper[own]
+            sweeps.forward(
+                swept[own], carry[k], right[own], modes.into_lanes, *factors, self._joined[k], work
+            )
+
+        system.threads.each(down, range(len(pieces)))
+        last, _, gained = system.team.stack(self._lanes(carry)).transpose(1, 0, 2)
+        if self._interface:
+            last = self._interface.solve((last + np.roll(gained, -1, axis=0))[..., None])[..., 0]
+        else:
+            last = last / self._last_pivot
+        mine = np.arange(len(pieces)) + system.team.rank * len(pieces)
+        carry = self._carry(last[mine][:, self._slots], last[mine - 1][:, self._slots])
+
+        def up(k: int, thread: int) -> None:
+            own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
+            factors = self._pivots[own], self._spikes[own], self._upper[own]
+            sweeps.backward(
+                out[own], carry[k], swept[own], modes.out_of_lanes, *factors, self._joined[k], work
+            )
+
+        system.threads.each(up, range(len(pieces)))

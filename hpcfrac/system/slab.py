@@ -1,0 +1,195 @@
+"""The nonlinear system of one slab, for the rows of one rank.
+
+    F(V) = (u(V) - known) @ C.T - Dq K(V) - source(V)
+
+V is (rows, N). It is u itself, unless the form has changed the unknown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.problem.form import Form
+from hpcfrac.problem.functions import U, derivative, jet
+from hpcfrac.problem.model import Model
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.jit import Kernel
+from hpcfrac.runtime.team import Team
+from hpcfrac.runtime.threads import Threads
+from hpcfrac.spatial.grid import Grid
+from hpcfrac.system import kernels
+from hpcfrac.system.boundary import Boundary
+from hpcfrac.system.kernels import NOTHING
+from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Tile, tiles
+from hpcfrac.system.pointwise import Field
+from hpcfrac.temporal.block import TimeBlock
+
+
+def rows_of(array: Array | None, tile: Tile) -> Array:
+    return NOTHING if array is None else array[tile[0] : tile[1]]
+
+
+class SlabSystem:
+    def __init__(
+        self,
+        model: Model,
+        form: Form,
+        grid: Grid,
+        N: int,
+        team: Team,
+        threads: Threads,
+        clock: Clock,
+    ) -> None:
+        self.grid, self.N, self.team, self.threads, self.clock = grid, N, team, threads, clock
+        self.exponent = form.exponent
+        self.operator = Operator(grid)
+        self.scratch = [Scratch() for _ in range(threads.count)]
+
+        def at_points(expression: object) -> Field:
+            return Field(expression, "equation.K", model, margin=-grid.scheme.outer.first)
+
+        def at_rows(expression: object) -> Field | None:
+            return None if expression == 0 else Field(expression, "equation.source", model)
+
+        slopes = {d: derivative(form.K, jet(d)) for d in range(form.r + 1)}
+        self.slopes = {d: at_points(k) for d, k in slopes.items() if k != 0 or d == form.r}
+        proportional = form.K == slopes[0] * U and not self.slopes[0].variables
+        self.K = None if proportional else at_points(form.K)
+        self.source = at_rows(form.reaction + form.forcing)
+        self.source_slope = at_rows(derivative(form.reaction, U))
+        self.state = None if form.state == U else at_rows(form.state)
+        self.mass = self.state and at_rows(derivative(form.state, U))
+        self._point_fields = [f for f in (self.K, *self.slopes.values()) if f]
+        self._row_fields = [f for f in (self.source, self.source_slope, self.state, self.mass) if f]
+
+        ends = [Boundary(side, end, model, grid) for side, end in enumerate(form.ends)]
+        self.boundaries = {side: end for side, end in enumerate(ends) if grid.own_closures[side]}
+        coefficients = [f for f in (*self.slopes.values(), self.source_slope, self.mass) if f]
+        variables = set().union(
+            *(f.variables for f in coefficients), *(e.slope_variables for e in ends)
+        )
+        self.linear = variables <= {"x", "t"}
+        #: Whether the Jacobian depends on the slab through C alone.
+        self.autonomous = variables <= {"x"}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.rows, self.N
+
+    @property
+    def fields(self) -> list[Field]:
+        return self._point_fields + self._row_fields
+
+    def kernels(self) -> list[Kernel]:
+        compiled = [field.kernel for field in self.fields if field.kernel]
+        return [kernels.balance, kernels.stencil, kernels.magnitude, *compiled]
+
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        return tiles(self.grid.rows, self.N)
+
+    @cached_property
+    def _positions(self) -> list[tuple[Field, Array]]:
+        """Each field with data to evaluate, and where."""
+        pairs = []
+        for fields, positions in (
+            (self._point_fields, self.grid.point_positions),
+            (self._row_fields, self.grid.row_positions),
+        ):
+            varying = [field for field in fields if field.stored_arrays]
+            pairs += list(
+                zip(varying, [positions()] * len(varying) if varying else [], strict=True)
+            )
+        return pairs
+
+    def bind(self, block: TimeBlock) -> None:
+        """Move to a slab, and evaluate the data at its nodes."""
+        self.block, self.CT = block, np.ascontiguousarray(block.C.T)
+        with self.team.together():
+            for field, x in self._positions:
+                field.bind(x, block.times)
+            for boundary in self.boundaries.values():
+                boundary.bind(block.times)
+
+    def to_state(self, V: Array) -> Array:
+        return V if self.exponent == 1 else np.copysign(np.abs(V) ** self.exponent, V)
+
+    def to_unknown(self, u: Array) -> Array:
+        return u if self.exponent == 1 else np.copysign(np.abs(u) ** (1 / self.exponent), u)
+
+    def end_data(self, V: Array) -> list[EndData]:
+        ends = self.boundaries
+        return [ends[side].data(V[-side]) if side in ends else EndData() for side in (0, 1)]
+
+    def sweep(
+        self, V: Array, ends: Sequence[EndData], work: Callable[[Array, Tile, Scratch], object]
+    ) -> None:
+        """Call `work` with each tile's window. The inner tiles run while the halos travel."""
+        halo = self.grid.scheme.halo
+        halos = (np.zeros((halo, self.N)), np.zeros((halo, self.N)))
+        wait = self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
+        padded = Padded(V, halos)
+
+        def run(tile: Tile, thread: int) -> None:
+            work(padded.window(tile, self.scratch[thread]), tile, self.scratch[thread])
+
+        if len(self.tiles) > 2:
+            self.threads.each(run, self.tiles[1:-1])
+        wait()
+        for side in self.boundaries:
+            self.operator.fill_halo(side, halos[side], V, ends[side])
+        for tile in {self.tiles[0]: 0, self.tiles[-1]: 0}:
+            run(tile, 0)
+
+    def K_values(
+        self, window: Array, tile: Tile, ends: Sequence[EndData], scratch: Scratch
+    ) -> tuple[Array, float]:
+        """K at a tile's K-points, ghosts included, as an array and a factor."""
+        if self.K is None:
+            return self.operator.scaled(window, tile, float(self.slopes[0].fixed), ends, scratch)
+        jets = self.operator.jets(window, self.K.orders, scratch)
+        K = scratch("K", tile[1] - tile[0] + self.grid.scheme.extra_points, self.N)
+        return self.operator.close(self.K.evaluate(K, jets, tile[0]), tile, ends), 1.0
+
+    def row_values(self, field: Field | None, V: Array, tile: Tile, scratch: Scratch) -> Array:
+        """The state or the source on a tile."""
+        if field is None:
+            return NOTHING
+        if not field.depends_on_u and not isinstance(field.fixed, float):
+            return rows_of(field.fixed, tile)
+        out = scratch(id(field), tile[1] - tile[0], self.N)
+        return field.evaluate(out, [rows_of(V, tile)], tile[0])
+
+    def state_values(self, V: Array, tile: Tile, scratch: Scratch) -> Array:
+        return self.row_values(self.state, V, tile, scratch) if self.state else rows_of(V, tile)
+
+    def combine(
+        self,
+        out: Array,
+        time: tuple[Array, Array, Array],
+        K: tuple[Array, float],
+        source: Array,
+        scratch: Scratch,
+    ) -> None:
+        """The time term, less the outer stencil of K, less the source. See `kernels.balance`."""
+        values, factor = K
+        if len(values) and not self.operator.three_point:
+            values = self.operator.outer(values, scratch)
+        work = scratch("block", 2 * kernels.BLOCK * self.N)
+        kernels.balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
+
+    def residual(self, V: Array, out: Array) -> None:
+        ends = self.end_data(V)
+
+        def work(window: Array, tile: Tile, scratch: Scratch) -> None:
+            time = self.state_values(V, tile, scratch), rows_of(self.block.known, tile), NOTHING
+            source = self.row_values(self.source, V, tile, scratch)
+            K = self.K_values(window, tile, ends, scratch)
+            self.combine(rows_of(out, tile), time, K, source, scratch)
+
+        with self.clock.event("Residual"):
+            self.sweep(V, ends, work)

@@ -1,0 +1,1 @@
+"""Nodes, the global scheme, slabs and memory. Nothing here knows the shape of space."""

@@ -1,0 +1,142 @@
+"""What earlier slabs contribute to the next one, at a cost that does not grow with their number.
+
+Write alpha = m + beta, with m whole and 0 <= beta < 1. Then ``u = initial part + I^beta g``, with
+``g = I^m w``. That g is a piecewise polynomial, and needs only its Taylor coefficients at the
+present. I^beta has a decaying kernel, so its memory compresses: the last slab is kept as it is,
+and all before it as one amplitude per exponential of the kernel.
+
+Times are in units of the run's length. The state is a matrix with one column for each point in
+space, whose rows are: the initial data, the Taylor coefficients, the last slab's Legendre
+coefficients of g, and the amplitudes. Each step is a product with a small matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from hpcfrac.arrays import Array
+from hpcfrac.temporal.kernel import Exponentials
+from hpcfrac.temporal.polynomials import decay_moments
+from hpcfrac.temporal.radau import RadauSlab
+
+_FORGOTTEN = 38.0  # exp(-38) is below rounding
+_SINGULAR = 1e19  # rates up to this, over a width, matter at the corner that two slabs share
+_COLUMNS = 2048  # the state is updated in strips that stay in the cache
+
+
+def _integral(count: int, times: int, size: int) -> Array:
+    """(size, count): integration from 0, `times` times, of Legendre series of [0, 1]."""
+    matrix = legendre.legint(np.eye(count), times, lbnd=-1, scl=0.5)
+    return np.pad(matrix, ((0, size - len(matrix)), (0, 0)))
+
+
+class Memory:
+    def __init__(self, slab: RadauSlab, initial: Mapping[float, Array], points: int) -> None:
+        """`initial` holds, by exponent e, the data that multiply ``t^e / Gamma(e + 1)``."""
+        self.slab = slab
+        self.m = m = math.floor(slab.alpha)
+        self.beta = slab.alpha - m
+        self.last_width = 0.0
+        self._kernel = Exponentials(self.beta) if self.beta else None
+
+        # A whole alpha has no memory: its initial data are the Taylor coefficients.
+        self._exponents = list(initial) if self.beta else []
+        self._size = slab.N + m if self.beta else 0
+        self._taylor = slice(len(self._exponents), len(self._exponents) + m)
+        self._last = slice(self._taylor.stop, self._taylor.stop + self._size)
+        self.state = np.zeros((self._last.stop, points))
+        for row, (exponent, datum) in enumerate(initial.items()):
+            self.state[row if self.beta else int(exponent)] = datum
+
+        size = slab.N + m
+        self._integrals = [_integral(slab.N, m - k, size) @ slab.to_legendre for k in range(m + 1)]
+        self._monomials = np.array([_integral(1, k, size)[:, 0] for k in range(m)]).reshape(m, size)
+        self._powers = [slab.project_power(k + self.beta) for k in range(m)]
+        self._absorbed = lru_cache(16)(self._absorbed_by)
+        self._released = lru_cache(16)(self._released_over)
+
+    def _terms(self, width: float) -> tuple[Array, Array]:
+        assert self._kernel
+        return self._kernel.first(self._kernel.count(_SINGULAR / width))
+
+    def _absorbed_by(self, width: float) -> Array:
+        """(terms, size): the amplitudes that a slab's coefficients leave at its end."""
+        mirrored = (-1.0) ** np.arange(self._size)
+        return np.asarray(
+            width * decay_moments(self._terms(width)[0] * width, self._size) * mirrored
+        )
+
+    def _released_over(self, width: float) -> Array:
+        """(terms, N): what a unit amplitude adds to the next slab's values."""
+        rates, weights = self._terms(width)
+        return np.asarray(weights[:, None] * self.slab.project_decay(rates * width))
+
+    def initial_part(self, elapsed: float, width: float) -> Array:
+        """(points, N): the initial data's share of the known part."""
+        return np.asarray(self.state[: self._taylor.start].T @ self.initial_weights(elapsed, width))
+
+    def initial_weights(self, elapsed: float, width: float) -> Array:
+        """(data, N): what each initial datum adds to the next slab's values."""
+        rows = [
+            np.ones(self.slab.N)
+            if e == 0
+            else self.slab.project_power(e, elapsed / width)
+            * (elapsed + width) ** e
+            / math.gamma(e + 1)
+            for e in self._exponents
+        ]
+        return np.array(rows).reshape(-1, self.slab.N)
+
+    def known(self, elapsed: float, width: float, out: Array) -> Array:
+        """The known part of the values on the next slab, into `out` of shape (points, N)."""
+        matrix = np.zeros((len(self.state), self.slab.N))
+        matrix[: self._taylor.start] = self.initial_weights(elapsed, width)
+        for k, projected in enumerate(self._powers):
+            e = k + self.beta
+            matrix[self._taylor.start + k] = projected * width**e / math.gamma(e + 1) if e else 1.0
+        if self._kernel and self.last_width:
+            absorbed, released = self._absorbed(self.last_width), self._released(width)
+            shared = min(len(absorbed), len(released))
+            matrix[self._last] = absorbed[:shared].T @ released[:shared]
+            old = min(len(self.state) - self._last.stop, len(released))
+            matrix[self._last.stop :][:old] = released[:old]
+        return np.matmul(self.state.T, matrix, out=out)
+
+    def advance(self, width: float, w: Array) -> None:
+        """Take in the slab just solved, whose D^alpha u at the nodes is `w`, (points, N)."""
+        if self._kernel:
+            if self.last_width:
+                self._age(width, self._kernel.count(_FORGOTTEN / width))
+            g = self.state[self._last]
+            np.matmul(width**self.m * self._integrals[0], w.T, out=g)
+            if self.m:
+                g += (self._monomials.T * width ** np.arange(self.m)) @ self.state[self._taylor]
+        taylor = self.state[self._taylor]
+        for k in range(self.m):
+            gain = w @ (width ** (self.m - k) * self._integrals[k].sum(axis=0))
+            for higher in range(k + 1, self.m):
+                gain += taylor[higher] * (width ** (higher - k) / math.factorial(higher - k))
+            taylor[k] += gain
+        self.last_width = width
+
+    def _age(self, width: float, count: int) -> None:
+        """Compress the last slab, and let all amplitudes decay over the new one.
+
+        Terms that die out within the new slab are dropped. Terms that a shorter slab needs
+        again start from zero, since everything older had died out in them.
+        """
+        rows, points = self._last.stop + count, self.state.shape[1]
+        if rows != len(self.state):
+            self.state.resize((rows, points), refcheck=False)
+        decay = np.exp(-self._terms(width)[0][:count] * width)[:, None]
+        absorbed = self._absorbed(self.last_width)[:count]
+        for start in range(0, points, _COLUMNS):
+            strip = self.state[:, start : start + _COLUMNS]
+            amplitudes = strip[self._last.stop :]
+            amplitudes[: len(absorbed)] += absorbed @ strip[self._last]
+            amplitudes *= decay

@@ -1,0 +1,80 @@
+"""One slab of the marching scheme, scaled to [0, 1].
+
+The solution is ``u = (initial part) + I^alpha w``, with w a polynomial of degree N - 1 that
+meets the equation at the right Radau nodes. On the slab, u is replaced by its projection: the
+polynomial of degree N - 1 with the same value at the right end and the same moments up to degree
+N - 2. This is discontinuous Galerkin in time. Collocation would be unstable as alpha nears 2.
+"""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal, localcontext
+from functools import cached_property
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.temporal.polynomials import decay_moments, gauss, legendre_values, radau
+
+
+def monomial_coefficients(n: int) -> list[int]:
+    """Of the n-th Legendre polynomial of [0, 1]."""
+    return [(-1) ** (n + k) * math.comb(n, k) * math.comb(n + k, k) for k in range(n + 1)]
+
+
+class RadauSlab:
+    def __init__(self, alpha: float, N: int) -> None:
+        self.alpha, self.N = alpha, N
+        self.nodes, self.weights = radau(N)
+        self.from_legendre = legendre_values(self.nodes, N)
+        self.to_legendre = np.linalg.inv(self.from_legendre)
+
+    def _project(self, moments: Array, right: Array) -> Array:
+        """(functions, nodes), from the functions' Legendre moments and right end values."""
+        lower = moments[:, : self.N - 1] * (2 * np.arange(self.N - 1) + 1)
+        return np.column_stack([lower, right - lower.sum(axis=1)]) @ self.from_legendre.T
+
+    def _exact_moments(self, exponent: Decimal) -> list[Decimal]:
+        """The integrals of x^exponent against the Legendre polynomials."""
+        moments = [1 / (exponent + 1)]
+        for m in range(1, self.N):
+            moments.append(moments[-1] * (exponent - m + 1) / (exponent + m + 1))
+        return moments
+
+    def project_power(self, exponent: float, offset: float = 0.0) -> Array:
+        """The projection of ``((offset + x)/(offset + 1))^exponent``."""
+        if offset == 0:
+            moments = np.array([self._exact_moments(Decimal(exponent))], dtype=float)
+            return np.asarray(self._project(moments, np.ones(1))[0])
+        points, weights = gauss(56)
+        change = np.expm1(exponent * np.log1p((points - 1) / (offset + 1)))
+        moments = (weights * change) @ legendre_values(points, self.N)
+        return np.asarray(1 + self._project(moments[None], np.zeros(1))[0])
+
+    def project_decay(self, z: Array) -> Array:
+        """(z, nodes): the projections of ``exp(-z x)``."""
+        return self._project(decay_moments(z, self.N), np.exp(-z))
+
+    @cached_property
+    def C(self) -> Array:
+        """The inverse of the slab's own block, which takes w to the projection of I^alpha w."""
+        with localcontext() as context:
+            context.prec = 60  # the monomials cancel some 25 digits
+            a = Decimal(self.alpha)
+            gains = np.cumprod(np.array([Decimal(1), *(k / (k + a) for k in range(1, self.N))]))
+            powers = np.array([[*self._exact_moments(k + a), Decimal(1)] for k in range(self.N)])
+            rows = [
+                (np.array(monomial_coefficients(n), dtype=object) * gains[: n + 1])
+                @ powers[: n + 1]
+                for n in range(self.N)
+            ]
+        table = np.array(rows, dtype=float) / math.gamma(1 + self.alpha)
+        own = self._project(table[:, :-1], table[:, -1]).T @ self.to_legendre
+        return np.linalg.inv(own)
+
+    @cached_property
+    def probes(self) -> Array:
+        """(nodes, 3): values at the nodes to the last two Legendre coefficients, and to x = 0."""
+        start = legendre_values(np.zeros(1), self.N) @ self.to_legendre
+        return np.concatenate([self.to_legendre[-2:], start]).T.copy()
