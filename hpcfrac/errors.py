@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -58,3 +59,12 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"did you mean '{by_lower[close[0]]}'?"
     return "the choices are " + ", ".join(list(by_lower.values())[:60])
+
+
+def describe(error: BaseException) -> str:
+    """An unexpected error in one line, with the place that raised it."""
+    while error.__cause__ is not None:  # PETSc wraps what its callbacks raise
+        error = error.__cause__
+    frames = traceback.extract_tb(error.__traceback__)
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"

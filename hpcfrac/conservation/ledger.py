@@ -126,7 +126,7 @@ class Ledger:
         j, k = np.array(self.laws).T
         in_t = (model.t[0] + system.block.times) ** j[:, None]
         weight = np.abs(in_t).max(axis=1, keepdims=True) * max(map(abs, model.x)) ** k[:, None]
-        length, tiny = model.x[1] - model.x[0], 1e-280
+        length, tiny = model.x[1] - model.x[0], 1e-120  # far below this, Newton's norms underflow
         return Residuals(
             local[k] * np.abs(in_t),
             weight * (in_stencil + pointwise) + tiny,

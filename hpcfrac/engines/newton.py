@@ -126,7 +126,8 @@ class Newton:
             return Verdict.LINEAR_FAILURE
         if step >= self.most_steps:
             return Verdict.TOO_MANY_STEPS
-        return Verdict.PAUSED if self.between_steps() else None
+        # The last steps are not interrupted: only their sequence shows that they have settled.
+        return Verdict.PAUSED if self._sizes[-1] > self._floor and self.between_steps() else None
 
     def _settled(self) -> bool:
         *earlier, size = self._sizes
@@ -146,14 +147,3 @@ class Newton:
             self.preconditioner.direct = False
         return False
 
-    def rounding(self) -> float:
-        """eps times the condition number of the band solves. Past 1 they have no digit left.
-
-        The tridiagonal solver never adds a shift to the stencil's weights, and so is exempt.
-        """
-        grid, C = self.system.grid, self.system.block.C
-        if grid.bandwidth == 1 and not self.preconditioner.exact:
-            return 0.0
-        on_grid = (2 * (grid.M + 1) / math.pi) ** (grid.scheme.q + grid.scheme.r)
-        stiffness = float(self.system.team.max(self.jacobian.stiffness()))
-        return EPS * min(on_grid, stiffness * float(np.abs(np.linalg.inv(C)).sum(axis=1).max()))

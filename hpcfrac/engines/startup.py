@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 from hpcfrac.errors import InputError, suggestion
@@ -20,14 +18,6 @@ def petsc_installed() -> bool:
     with suppress(ValueError):
         return find_spec("petsc4py") is not None and find_spec("mpi4py") is not None
     return False
-
-
-def loaded_mpi_libraries() -> list[str]:
-    """The MPI libraries in this process. More than one means that two builds disagree."""
-    with suppress(OSError):
-        maps = Path("/proc/self/maps").read_text()
-        return sorted(set(re.findall(r"/\S*/libmpi(?:ch)?(?:_cray|_gnu_?\d*)?\.so[.\d]*", maps)))
-    return []
 
 
 def start_petsc(arguments: Sequence[str] = ()) -> Any:
@@ -49,22 +39,28 @@ def start_petsc(arguments: Sequence[str] = ()) -> Any:
     return PETSc
 
 
-def choose(engine: str | None, comm: Any = None, arguments: Sequence[str] = ()) -> tuple[str, Any]:
-    """The engine's name and its communicator, which is None for the serial engine."""
+def engine_name(engine: str | None) -> str:
     if engine is not None and engine not in ENGINES:
         raise InputError(f"unknown engine '{engine}'; {suggestion(str(engine), ENGINES)}")
-    name = engine or ("petsc" if petsc_installed() else "serial")
-    started = launch()
-    if name == "serial":
-        ranks = started.size if comm is None else comm.Get_size()
-        if ranks > 1:
-            remedy = "leave out --engine serial" if petsc_installed() else _INSTALL
-            raise InputError(
-                f"{ranks} ranks need the petsc engine, or each would solve the whole problem; {remedy}"
-            )
-        return name, None
-    if not petsc_installed():
+    return engine or ("petsc" if petsc_installed() else "serial")
+
+
+def require_petsc(engine: str, ranks: int) -> None:
+    if engine == "serial" and ranks > 1:
+        remedy = "leave out --engine serial" if petsc_installed() else _INSTALL
+        raise InputError(
+            f"{ranks} ranks need the petsc engine, or each would solve the whole problem; {remedy}"
+        )
+    if engine == "petsc" and not petsc_installed():
         raise InputError(f"the petsc engine needs petsc4py and mpi4py; {_INSTALL}")
+
+
+def choose(engine: str | None, comm: Any = None, arguments: Sequence[str] = ()) -> tuple[str, Any]:
+    """The engine's name and its communicator, which is None for the serial engine."""
+    name, started = engine_name(engine), launch()
+    require_petsc(name, started.size if comm is None else comm.Get_size())
+    if name == "serial":
+        return name, None
 
     start_petsc(arguments)
     from mpi4py import MPI

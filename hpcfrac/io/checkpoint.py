@@ -75,6 +75,13 @@ def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
                 staged.commit()
 
 
+def remove(path: Path) -> None:
+    """Of a run that has ended, with any half-written successor that a kill left."""
+    with suppress(OSError):
+        StagedFile(path, exclusive=True).discard()
+        path.unlink()
+
+
 def _close(file: Any) -> None:
     with suppress(Exception):
         file.close()

@@ -153,6 +153,12 @@ class ResultWriter:
                     self._file.close()
                 self._staged.commit(path)
 
+    def unlink(self) -> None:
+        """`discard` for a process about to die, which may be inside a call of HDF5."""
+        if self._staged:
+            with suppress(OSError):
+                self._staged.path.unlink()
+
     def discard(self) -> None:
         """Drop the file, unless it is finished."""
         if self._file:
@@ -178,7 +184,7 @@ def open_result(path: Path) -> Iterator[Any]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     with raw:
         try:
-            file = h5py.File(raw, "r")
+            file = h5py.File(raw, "r", rdcc_nbytes=0)  # a sample must not read whole chunks
             version = int(np.ravel(file.attrs["format_version"])[0])
         except (OSError, KeyError, ValueError):
             raise InputError(
@@ -187,3 +193,14 @@ def open_result(path: Path) -> Iterator[Any]:
         with file, located(path):
             refuse_newer(version, FORMAT_VERSION)
             yield file
+
+
+def text_attribute(file: Any, name: str) -> str:
+    """Tools that copy a NetCDF file may turn its strings into bytes."""
+    value = np.ravel(file.attrs[name])[0]
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    with open_result(path) as file:
+        return dict(json.loads(text_attribute(file, "summary")))

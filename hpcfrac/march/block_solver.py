@@ -9,8 +9,9 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.conservation.ledger import Ledger, Residuals
-from hpcfrac.engines.newton import Engine, Newton, Verdict
+from hpcfrac.engines.newton import EPS, Engine, Newton, Verdict
 from hpcfrac.errors import SolverError
+from hpcfrac.problem.model import Model
 from hpcfrac.system.kernels import largest
 from hpcfrac.temporal.block import Piece, TimeBlock
 
@@ -30,7 +31,8 @@ class Step:
 
 
 class BlockSolver:
-    def __init__(self, newton: Newton, engine: Engine, ledger: Ledger) -> None:
+    def __init__(self, newton: Newton, engine: Engine, ledger: Ledger, model: Model) -> None:
+        self._useful_width = (model.span / 1000) ** model.alpha
         self.newton, self.engine, self.ledger, self.system = newton, engine, ledger, newton.system
         #: The iterate: set it to a guess before `solve`.
         self.V = np.empty(self.system.shape)
@@ -44,19 +46,32 @@ class BlockSolver:
         if self.system.state:
             self._leave_rest()
         self.newton.begin(most_steps)
-        verdict = self.engine.iterate(self.V)
-        rounding = self.newton.rounding()
-        failed = verdict not in (Verdict.CONVERGED, Verdict.PAUSED)
-        if rounding > (
-            0.1 if failed and self.system.linear else 3.0 if failed else _ROUNDING_LIMIT
-        ):
-            grid = self.system.grid
-            raise SolverError(
-                f"round-off: M = {grid.M} is too fine for an equation of order "
-                f"{grid.scheme.q + grid.scheme.r} in x, whose condition number is then "
-                f"{rounding / np.finfo(float).eps:.0e}; use a coarser grid with a higher space.order"
-            )
-        return verdict
+        rounding = self._rounding()
+        if not rounding > _ROUNDING_LIMIT:
+            verdict = self.engine.iterate(self.V)
+            failed = verdict not in (Verdict.CONVERGED, Verdict.PAUSED)
+            if not (failed and rounding > (0.1 if self.system.linear else 3.0)):
+                return verdict
+        grid = self.system.grid
+        raise SolverError(
+            f"round-off: M = {grid.M} is too fine for an equation of order "
+            f"{grid.scheme.q + grid.scheme.r} in x, whose condition number is then "
+            f"{rounding / EPS:.0e}; use a coarser grid with a higher space.order"
+        )
+
+    def _rounding(self) -> float:
+        """eps times the condition number of the band solves. Past 1 they have no digit left.
+
+        The tridiagonal solver never adds a shift to the stencil's weights, and so is exempt.
+        Short slabs are better conditioned, but are no way out: the march would only crawl.
+        """
+        system, grid, jacobian = self.system, self.system.grid, self.newton.jacobian
+        on_grid = EPS * (2 * (grid.M + 1) / np.pi) ** (grid.scheme.q + grid.scheme.r)
+        if on_grid < 0.1 or (grid.bandwidth == 1 and not self.newton.preconditioner.exact):
+            return 0.0
+        jacobian.linearise(self.V)
+        in_time = max(np.abs(np.linalg.inv(system.block.C)).sum(axis=1).max(), self._useful_width)
+        return float(min(on_grid, EPS * system.team.max(jacobian.stiffness()) * in_time))
 
     def explain(self, verdict: Verdict) -> str:
         return verdict.value + (f" ({self.engine.detail})" if self.engine.detail else "")

@@ -1,4 +1,4 @@
-"""The part of the solution that the initial data give by themselves."""
+"""The data on the grid before the solve, and the part of the solution that they give alone."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ import math
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.grid import Grid
 from hpcfrac.system.pointwise import sample
+from hpcfrac.system.slab import SlabSystem
+from hpcfrac.temporal.block import TimeBlock
 
 
 def initial_data(model: Model, grid: Grid, team: Team) -> dict[float, Array]:
@@ -27,3 +30,13 @@ def initial_part(data: dict[float, Array], times: Array, points: int) -> Array:
     """(points, times): ``sum of datum * t^e / Gamma(e + 1)``, which D^alpha takes to zero."""
     powers = np.array([times**e / math.gamma(e + 1) for e in data]).reshape(len(data), len(times))
     return np.asarray(np.array(list(data.values())).reshape(len(data), points).T @ powers)
+
+
+def check_data(plan: Plan, system: SlabSystem) -> None:
+    """Refuse data that are not finite on the grid, before the march has spent time on them.
+
+    The times are irrational shares of the run, so an isolated singularity is left to the march.
+    """
+    times = (np.arange(plan.N) + 1 - math.pi / 1e4) / plan.N * plan.model.span
+    times = times if plan.marches else plan.nodes
+    system.bind(TimeBlock(times, np.diff(times, prepend=0.0), np.eye(plan.N), None))

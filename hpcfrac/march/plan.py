@@ -66,6 +66,10 @@ class Plan:
     def output_points(self) -> int:
         return -(-(self.model.M + 1) // self.model.stride) + 1
 
+    @property
+    def output_bytes(self) -> int:
+        return 8 * self.output_points * (len(self.output[0]) + 2)
+
     def memory(self, system: SlabSystem, engine: str, keeps_slabs: bool = False) -> int:
         """An estimate of one rank's arrays, in bytes, with the fast preconditioner."""
         grid, N, model = self.grid, self.N, self.model

@@ -17,7 +17,7 @@ from hpcfrac.engines.newton import Counts, Engine, Newton
 from hpcfrac.engines.serial import SerialEngine
 from hpcfrac.errors import HpcfracWarning, InputError, suggestion
 from hpcfrac.march.block_solver import BlockSolver, Step
-from hpcfrac.march.initial import initial_data
+from hpcfrac.march.initial import check_data, initial_data
 from hpcfrac.march.one_block import OneBlock
 from hpcfrac.march.plan import make_plan
 from hpcfrac.march.sampling import Frames, Sampler
@@ -109,8 +109,9 @@ class Run:
             stack.callback(self.newton.release)
             engine = self._engine(stack)
             self.ledger = Ledger(plan.model, self.newton.jacobian)
-            solver = BlockSolver(self.newton, engine, self.ledger)
+            solver = BlockSolver(self.newton, engine, self.ledger, plan.model)
             initial = initial_data(plan.model, plan.grid, team)
+            check_data(plan, self.system)
             self.sampler, self._validity = Sampler(plan, team, initial), Validity(plan, team)
         with clock.stage("compile"):
             kernels = [*self.system.kernels(), *self.newton.preconditioner.kernels(), local_terms]

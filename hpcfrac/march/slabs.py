@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Verdict
-from hpcfrac.errors import SolverError
+from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.timeline import Timeline
@@ -129,8 +129,9 @@ class SlabMarch:
     def _obituary(self, cause: str) -> str:
         time = self._model.t[0] + self.elapsed
         where = f"the solve stopped at t = {time:.10g}"
-        if self._at.slabs and self._at.size >= self._at.peak:
-            return f"{where}, where the solution appears to blow up (max |u| = {self._at.size:.3g}): {cause}"
+        at, crawling = self._at, self._memory.last_width * self._model.span < 1e-6 * self.elapsed
+        if crawling and at.size >= at.peak > 0:
+            where += f", where the solution appears to blow up (max |u| = {at.size:.3g})"
         return f"{where}: {cause}"
 
     def _attempt(
@@ -148,7 +149,10 @@ class SlabMarch:
         with system.clock.event("Memory"):
             known = self._memory.known(elapsed, width, self._known)
         C = self._slab.C / np.float64(width * span) ** model.alpha
-        system.bind(TimeBlock(times, self._slab.weights * width * span, C, known))
+        try:
+            system.bind(TimeBlock(times, self._slab.weights * width * span, C, known))
+        except InputError as error:  # where `check_data` did not look
+            return None, str(error)
 
         self._guess(width)
         verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
@@ -214,19 +218,22 @@ class SlabMarch:
             outputs=np.clip((outputs / model.span - elapsed) / width, 0, 1),
             distance=timeline.distance_to_output(piece.end) / model.span,
             initial_size=float(np.abs(weights[:, -1]) @ self._initial_sizes),
-            extra=self._unseen(U) if timeline.hidden_roughness and self._at.offset else 0.0,
+            unseen=self._unseen(U) if timeline.hidden_roughness and self._at.offset else 0.0,
             noise=self._solver.newton.noise,
         )
         initial = self._memory.initial_part(elapsed, width) if model.unbounded else None
         return self._tolerance.estimate(trial, self._at.peak, initial)
 
     def _unseen(self, U: Array) -> float:
-        """The effect of a switch before the first node, which shows as a jump in D^alpha u."""
-        forcing = np.zeros_like(U)
-        forcing[:, 0] = (U - self._known) @ (self._system.CT @ self._slab.probes[:, 2]) - self._end[
-            2
-        ]
-        return largest(self._solver.respond(forcing)) / 2
+        """The effect of a switch at an unknown time, which u hides but D^alpha u shows.
+
+        Before the first node it is a jump from the last slab; later, a tail that does not fall.
+        """
+        before_last, last, start = ((U - self._known) @ (self._system.CT @ self._slab.probes)).T
+        forcing = np.empty_like(U)
+        forcing[:] = np.where(abs(last) > abs(before_last), last, before_last)[:, None] / len(U.T)
+        forcing[:, 0] += (start - self._end[2]) / 2
+        return largest(self._solver.respond(forcing))
 
     def _accept(
         self, U: Array, rate: Array, width: float, closes: bool, estimate: Estimate, piece: Piece
@@ -243,7 +250,7 @@ class SlabMarch:
         if closes:
             at.segment, at.offset = at.segment + 1, 0.0
             self._control.restart(max(self._control.width, width) / 4)
-        if self.done and at.share > 1:
+        if self.done and at.share > 4:  # the estimate is at least this pessimistic
             self._warn(
                 f"the tolerance may not be met: round-off limits the error in time to about "
                 f"{at.error_estimate:.1e}; raise time.rtol or time.atol"

@@ -39,7 +39,7 @@ class Trial:
     outputs: Array  # the output times inside, in [0, 1]
     distance: float  # from the slab's end to the next output time
     initial_size: float  # of the initial data's part
-    extra: float  # an error that the polynomial cannot show
+    unseen: float  # the error from a switch in the data, which the polynomial cannot show
     noise: float  # Newton's, relative
 
 
@@ -59,7 +59,7 @@ class Tolerance:
         self._system, self._slab, self._settings = system, slab, model.time
         self._persistence = _CAUTION * persistence(model.alpha, (scheme.q + scheme.r) % 2 == 1)
         self._remembers = not model.alpha.is_integer()
-        self._unbounded = model.unbounded
+        self._unbounded, self._alpha = model.unbounded, model.alpha
 
     def estimate(self, trial: Trial, peak: float, initial: Array | None) -> Estimate:
         """`peak` is the largest u so far, and `initial` the initial data's part, if unbounded."""
@@ -71,10 +71,10 @@ class Tolerance:
         points = np.append(trial.outputs[:: max(len(trial.outputs) // 32, 1)], 1.0)
         sampled = np.abs(lagrange(self._slab.nodes, points) @ U.T).max(axis=1)
         moved = 0.0 if initial is None else largest(U - initial)
-        local = [*np.abs(probes).max(axis=1), trial.extra, largest(U), largest(known), moved]
+        local = [*np.abs(probes).max(axis=1), trial.unseen, largest(U), largest(known), moved]
         reduced = system.team.max([*local, *sampled])
-        before_last, last, jump, extra, size, of_known, moved = reduced[:7].tolist()
-        error = max(last, before_last / 8, jump / 2, extra)
+        before_last, last, jump, unseen, size, of_known, moved = reduced[:7].tolist()
+        error = max(last, before_last / 8, jump / 2)
 
         # The end alone may fall on a zero of an oscillation, which no tolerance is meant for.
         scale = min(max(float(reduced[-1]), size / 4), float(reduced[7:-1].min(initial=np.inf)))
@@ -92,9 +92,15 @@ class Tolerance:
         damping = min(size / of_known, 1.0) if of_known else 1.0
         floor = 60 * EPS * (size + terms * damping) + 30 * trial.noise * size
         allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
+        # A misplaced switch is an impulse, and is felt a time d later as (h/d)^(1 - alpha) of itself.
+        near = 0.0 if len(trial.outputs) else trial.distance
+        lasting = (trial.width / (1.0 if self._alpha > 1 else max(near, trial.width))) ** (1 - self._alpha)
         return Estimate(
-            ratio=error / max(_SAFETY * allowed / weight, floor),
-            share=weight * max(error, EPS * size) / allowed,
+            ratio=max(
+                error / max(_SAFETY * allowed / weight, floor),
+                unseen / max(_SAFETY * allowed / lasting, floor),
+            ),
+            share=max(weight * max(error, EPS * size), lasting * unseen) / allowed,
             size=size,
             allowed=allowed,
             crude=error > max(1e-2 * size, allowed),

@@ -107,7 +107,8 @@ def mittag_leffler_values(z: Any, a: Any, b: Any) -> Array:
             return np.nan
         return np.nan if value is None else complex(value).real
 
-    return np.asarray(np.vectorize(one, otypes=[float])(z, a, b))
+    with np.errstate(all="ignore"):
+        return np.asarray(np.vectorize(one, otypes=[float])(z, a, b))
 
 
 def _continued(base: Array, exponent: Array, parity: Array) -> Array:

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import os
+import shlex
+import shutil
+import sys
 from dataclasses import dataclass
+
+from hpcfrac.errors import InputError
 
 # The size, the rank, and whose they are. An mpiexec inside a job step comes before the step.
 _LAUNCHERS = (
@@ -41,3 +46,21 @@ def one_thread_by_default() -> None:
     """Call before NumPy is imported, or each rank's BLAS starts a thread for every core."""
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1").split(",")[0] or "1")
+
+
+def find_mpiexec() -> str | None:
+    """The environment's own comes before the site's."""
+    return shutil.which("mpiexec", path=os.path.dirname(sys.executable)) or shutil.which("mpiexec")
+
+
+def launcher_command(given: str | None, ranks: int) -> list[str]:
+    """What to put before a command to start it on `ranks` ranks. No shell reads `given`."""
+    try:
+        words = shlex.split(given or "")
+    except ValueError as error:
+        raise InputError(f"the launcher {given!r} cannot be read: {error}") from None
+    if not words and "SLURM_JOB_ID" in os.environ:
+        words = ["srun"]
+    if not words and ranks == 1:
+        return []
+    return [*(words or [find_mpiexec() or "mpiexec"]), "-n", str(ranks)]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import HpcfracError
+from hpcfrac.errors import HpcfracError, describe
 
 _Value = TypeVar("_Value")
 
@@ -137,12 +136,3 @@ class Team:
         self.before_abort()
         time.sleep(0.2)  # a launcher drops output that it has not yet forwarded
         self.outer.Abort(3)
-
-
-def describe(error: BaseException) -> str:
-    """An unexpected error in one line, with the place that raised it."""
-    while error.__cause__ is not None:  # PETSc wraps what its callbacks raise
-        error = error.__cause__
-    frames = traceback.extract_tb(error.__traceback__)
-    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"

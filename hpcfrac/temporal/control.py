@@ -37,7 +37,7 @@ class Controller:
         self.reach = self.last_width = self.last_ratio = 0.0
 
     def propose(self, remaining: float) -> float:
-        if self.width >= remaining * (1 - 1e-9):
+        if self.width * (1.0 if self.rejections else 1.2) >= remaining:
             return remaining
         return remaining / 2 if self.width > remaining * 0.7 else self.width
 
@@ -47,7 +47,8 @@ class Controller:
         factor = (0.2 / ratio) ** (1 / self.N)
         if self.last_width and not self.rejections:
             trend = width / self.last_width * (self.last_ratio / ratio) ** (1 / self.N)
-            factor *= min(max(trend, 0.7), 1.7)
+            # A ratio far below its target is likely rounding, which has no trend.
+            factor *= min(max(trend, 0.7 if ratio > 0.05 else 1.0), 1.7)
         if self.rejections and self.last_width:
             factor = min(factor, 1.0)
         if not 0.97 < factor < 1.1:

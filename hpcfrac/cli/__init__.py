@@ -1,0 +1,1 @@
+"""The commands: thin layers over the library. Each is imported only when it is called."""

@@ -1,0 +1,81 @@
+"""What the commands print. Of several ranks, only the leader speaks."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from hpcfrac.errors import HpcfracWarning
+from hpcfrac.runtime.launcher import launch
+
+
+def _world() -> Any:
+    """The communicator, if MPI has started and has joined the launcher's processes."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    running = mpi and mpi.Is_initialized() and not mpi.Is_finalized()
+    return mpi.COMM_WORLD if mpi and running and mpi.COMM_WORLD.Get_size() > 1 else None
+
+
+def leads() -> bool:
+    world = _world()
+    return (launch().rank if world is None else world.Get_rank()) == 0
+
+
+def let_leader_finish() -> None:
+    """A launcher may kill all ranks when the first exits. Without MPI, waiting is all we can do."""
+    if not leads() and _world() is None:
+        time.sleep(3)
+
+
+def show(text: str = "") -> None:
+    if leads():
+        print(text, flush=True)
+
+
+def show_json(value: Mapping[str, Any]) -> None:
+    show(json.dumps(value, indent=2))
+
+
+def note(text: str) -> None:
+    if leads():
+        clear = "\r\033[K" if sys.stderr.isatty() else ""
+        print(f"{clear}hpcfrac: {text}", file=sys.stderr, flush=True)
+
+
+def show_table(rows: Iterable[Sequence[object]]) -> None:
+    """The first row is the header. Numbers come formatted, and None is a dash."""
+    cells = [["-" if cell is None else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        show("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+
+
+def show_records(records: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> None:
+    """The columns in `formats` that hold a value."""
+    keys = [key for key in formats if any(record.get(key) is not None for record in records)]
+    rows = [
+        [None if record.get(key) is None else format(record[key], formats[key]) for key in keys]
+        for record in records
+    ]
+    show_table([keys, *rows])
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Each of our warnings once, as a line with no source code."""
+    seen: set[str] = set()
+
+    def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            note(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", HpcfracWarning)
+        warnings.showwarning = show_warning
+        yield

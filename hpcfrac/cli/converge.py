@@ -1,0 +1,62 @@
+"""``hpcfrac converge``"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+from hpcfrac.cli import console
+from hpcfrac.cli.opening import open_problem
+from hpcfrac.errors import InputError, located
+
+_FORMATS = {
+    **dict.fromkeys(("M", "N"), "d"),
+    **dict.fromkeys(("dx", "rtol"), ".3g"),
+    "slabs": "d",
+    "error": ".3e",
+    "error_order": ".2f",
+    "difference": ".3e",
+    "difference_order": ".2f",
+    "seconds": ".2f",
+}
+
+
+def main(options: Namespace) -> int:
+    if not 2 <= options.levels <= 20:
+        raise InputError(f"--levels must be from 2 to 20, not {options.levels}")
+    problem, engine, team = open_problem(options)
+    from hpcfrac.io.figures import save_figure
+    from hpcfrac.io.records import as_csv, make_folder, write_text
+    from hpcfrac.solver import solve
+    from hpcfrac.studies import convergence
+
+    folder = options.output or Path(f"{options.problem.stem}-converge")
+    kinds = {"space": convergence.space_levels, "time": convergence.time_levels}
+    with located(options.problem):
+        asked = [name for name in kinds if getattr(options, name)] or list(kinds)
+        levels = {name: list(kinds[name](problem, options.levels)) for name in asked}
+    with team.together():
+        if team.leads:
+            make_folder(folder)
+
+    solver = partial(solve, comm=team.outer, engine=engine, threads=options.threads, dense=False)
+    studies, talks = {}, not (options.json or options.quiet)
+    for name in asked:
+        with located(options.problem):
+            studies[name] = convergence.refine(levels[name], solver, team)
+        with team.together():
+            if team.leads:
+                write_text(folder / f"{name}.csv", as_csv(studies[name]))
+        if talks:
+            console.show(f"Refinement in {name}")
+            console.show_records(studies[name], _FORMATS)
+            console.show()
+    if team.leads:
+        figure = convergence.convergence_figure(studies, options.problem.name)
+        save_figure(figure, folder / "convergence.png")
+    if options.json:
+        console.show_json({"status": "converged", **studies})
+    elif talks:
+        console.show(f"A difference is from the next run. The tables and the plot are in {folder}")
+    return 0

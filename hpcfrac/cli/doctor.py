@@ -1,0 +1,117 @@
+"""``hpcfrac doctor``"""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+from argparse import Namespace
+from importlib import metadata
+from typing import Any
+
+from hpcfrac import __version__
+from hpcfrac.cli import console
+from hpcfrac.engines.startup import choose, engine_name, petsc_installed
+from hpcfrac.errors import InputError
+from hpcfrac.runtime import resources
+from hpcfrac.runtime.launcher import THREAD_VARIABLES, find_mpiexec, launch
+
+_PACKAGES = ("numpy", "scipy", "numba", "sympy", "h5py", "h5netcdf", "mpi4py", "petsc4py")
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _ask(*command: str) -> tuple[bool, str]:
+    try:
+        ended = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return False, str(error)
+    last_words = (ended.stderr.strip() or f"exit code {ended.returncode}").splitlines()[-1]
+    return ended.returncode == 0, last_words if ended.returncode else ended.stdout
+
+
+def _parallel_stack(faults: list[str]) -> dict[str, Any]:
+    parts: dict[str, Any] = {}
+    for name in ("mpi4py", "petsc4py"):
+        worked, said = _ask(sys.executable, "-m", "hpcfrac.engines.probe", name)
+        parts[name] = json.loads(said.splitlines()[-1]) if worked else {}
+        if not worked:
+            faults.append(f"{name} cannot be loaded: {said}")
+    linked = [part.get("libraries") for part in parts.values()]
+    if all(linked) and set(linked[0]).isdisjoint(linked[1]):
+        faults.append(
+            f"mpi4py is linked to {linked[0][0]} but PETSc to {linked[1][0]}; build both with one MPI"
+        )
+    if parts["petsc4py"].get("scalar", "float64") != "float64":
+        faults.append("this PETSc is not built for real double precision")
+
+    mpiexec = find_mpiexec()
+    said = _ask(mpiexec, "--version")[1] if mpiexec else ""
+    kind = "Open MPI" if re.search("Open ?(MPI|RTE)", said) else "Hydra" if "HYDRA" in said else ""
+    parts["mpiexec"] = {"path": mpiexec, "kind": kind or None}
+    library = parts["mpi4py"].get("mpi")
+    if kind and library and (kind == "Open MPI") != library.startswith("Open MPI"):
+        faults.append(f"{mpiexec} ({kind}) cannot start the ranks of {library}; use that MPI's own")
+    return parts
+
+
+def _ranks(faults: list[str]) -> int | None:
+    """Under a launcher, start MPI as a run would."""
+    if launch().size == 1:
+        return 1
+    try:
+        return int(choose(None)[1].Get_size())
+    except InputError as error:
+        faults.append(str(error))
+        return None
+
+
+def _lines(report: dict[str, Any]) -> dict[str, str]:
+    lines = {name: version or "not installed" for name, version in report["versions"].items()}
+    lines["python"] += f" ({sys.executable})"
+    lines["engine"] = report["engine"]
+    if "mpiexec" in report:
+        mpi, petsc, mpiexec = report["mpi4py"], report["petsc4py"], report["mpiexec"]
+        for name, part in (("mpi4py", mpi), ("PETSc", petsc)):
+            lines[f"MPI of {name}"] = ", ".join(part.get("libraries", [])) or "unknown"
+        lines["MPI"], lines["PETSc"] = mpi.get("mpi", "unknown"), petsc.get("petsc", "unknown")
+        lines["integer size"] = f"{petsc.get('integer_bits', 'unknown')} bits (PetscInt)"
+        lines["mpiexec"] = f"{mpiexec['path'] or 'not found'} ({mpiexec['kind'] or 'unknown kind'})"
+    lines["ranks"] = f"{report['ranks'] or 'unknown'} ({report['launcher']})"
+    lines["threads"] = " ".join(f"{name}={count}" for name, count in report["threads"].items())
+    lines["this node"] = f"{report['cores']} cores, {resources.readable(report['memory_bytes'])} free"
+    return lines
+
+
+def main(options: Namespace) -> int:
+    faults: list[str] = []
+    stack = _parallel_stack(faults) if petsc_installed() and console.leads() else {}
+    versions = {"hpcfrac": __version__, "python": platform.python_version()}
+    report = {
+        "versions": versions | {name: _version(name) for name in _PACKAGES},
+        "engine": engine_name(None),
+        **stack,
+        "launcher": launch().name,
+        "ranks": _ranks(faults),
+        "threads": {name: os.environ[name] for name in THREAD_VARIABLES},
+        "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
+        "memory_bytes": resources.node_memory(),
+        "faults": faults,
+    }
+    if options.json:
+        console.show_json(report)
+    else:
+        console.show("\n".join(f"{name:<14} {text}" for name, text in _lines(report).items()))
+        console.show("\n".join(f"fault: {fault}" for fault in faults) or "No faults found.")
+    console.let_leader_finish()
+    return 2 if faults else 0

@@ -1,0 +1,74 @@
+"""``hpcfrac run --dry-run``: check a problem and size its job. It starts no MPI and no solve."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcfrac.cli import console
+from hpcfrac.engines.startup import engine_name
+from hpcfrac.errors import located
+from hpcfrac.io.staging import check_writable
+from hpcfrac.march.initial import check_data, initial_data
+from hpcfrac.march.plan import Plan, make_plan
+from hpcfrac.problem.reader import load
+from hpcfrac.runtime import resources
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.launcher import launch
+from hpcfrac.runtime.team import Team
+from hpcfrac.runtime.threads import Threads
+from hpcfrac.system.slab import SlabSystem
+
+_INTERPRETER_BYTES = 250_000_000  # Python with its libraries loaded, on each rank
+_CHECKED_POINTS = 199_999
+
+
+def _system(plan: Plan, threads: int) -> SlabSystem:
+    return SlabSystem(plan.model, plan.form, plan.grid, plan.N, Team(), Threads(threads), Clock())
+
+
+def dry_run(options: Namespace, output: Path | None) -> int:
+    model, ranks = load(options.problem, *options.set)._model, options.ranks or launch().size
+    engine = engine_name(options.engine or ("petsc" if ranks > 1 else None))
+    with located(options.problem), np.errstate(all="ignore"):
+        plan = make_plan(model, 0, ranks)
+        sampled = make_plan(replace(model, M=min(model.M, _CHECKED_POINTS)), 0, 1)
+        initial_data(sampled.model, sampled.grid, Team())
+        check_data(sampled, _system(sampled, 1))
+    if output:
+        check_writable(output)
+    per_rank = plan.memory(_system(plan, options.threads), engine) + _INTERPRETER_BYTES
+    warnings = list(plan.warnings)
+    if plan.unknowns >= 2**31:
+        warnings.append("this many unknowns need a PETSc configured --with-64-bit-indices")
+    if per_rank * ranks > (free := resources.node_memory()):
+        warnings.append(f"the run cannot fit on this node alone: {resources.readable(free)} are free")
+    for message in warnings:
+        console.note(f"warning: {message}")
+
+    size = plan.output_bytes if output else 0
+    if options.json:
+        console.show_json(
+            {
+                "status": "checked",
+                "engine": engine,
+                "ranks": ranks,
+                "unknowns": plan.unknowns,
+                "memory_bytes": per_rank * ranks,
+                "memory_bytes_per_rank": per_rank,
+                "output_bytes": size,
+                "warnings": warnings,
+            }
+        )
+    elif not options.quiet:
+        console.show(
+            f"checked   {options.problem}\n"
+            f"unknowns  {plan.unknowns:,} in each slab ({plan.N} nodes in time)\n"
+            f"memory    about {resources.readable(per_rank * ranks)}: "
+            f"{resources.readable(per_rank)} on each of {ranks} rank(s)\n"
+            f"result    {resources.readable(size) if output else 'none'}"
+        )
+    return 0

@@ -1,0 +1,18 @@
+"""``hpcfrac gather``"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from hpcfrac.cli import console
+from hpcfrac.io.records import as_csv, write_text
+from hpcfrac.studies.sweep import gather
+
+
+def main(options: Namespace) -> int:
+    table = as_csv(gather(options.results))
+    if not options.output:
+        console.show(table.rstrip())
+    elif console.leads():
+        write_text(options.output, table)
+    return 0

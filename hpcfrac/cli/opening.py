@@ -1,0 +1,51 @@
+"""What the solving commands do first: read the problem and start the engine."""
+
+from __future__ import annotations
+
+import gc
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hpcfrac.engines.startup import choose
+from hpcfrac.errors import InputError
+from hpcfrac.problem.statement import Problem
+from hpcfrac.runtime.launcher import launch
+from hpcfrac.runtime.stopping import handlers_kept
+from hpcfrac.runtime.team import Team
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects and no garbage, so looking for any only takes time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def open_problem(options: Namespace) -> tuple[Problem, str, Team]:
+    """The problem, the engine's name and the ranks. Wrong input is an error on all of them."""
+    from hpcfrac.problem.reader import load
+
+    fault = None
+    try:
+        problem = load(options.problem, *options.set)
+    except InputError as error:
+        if launch().size == 1:
+            raise
+        fault = error
+    with handlers_kept():
+        engine, comm = choose(options.engine, None, options.petsc)
+    if options.petsc and engine == "serial":
+        raise InputError(
+            f"{options.petsc[0]} is taken as a PETSc option, which the serial engine cannot use; "
+            "leave it out, or use the petsc engine. Options of hpcfrac have two dashes"
+        )
+    team = Team(comm)
+    with team.guard(), team.together():
+        if fault:
+            raise fault
+    return problem, engine, team

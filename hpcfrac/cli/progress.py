@@ -1,0 +1,46 @@
+"""How far a run has come: a bar on a terminal, and ever sparser plain lines in a log."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from hpcfrac.cli import console
+
+if TYPE_CHECKING:
+    from hpcfrac.march.run import Run
+
+_BAR = 24
+
+
+class Progress:
+    def __init__(self, run: Run, quiet: bool) -> None:
+        self._run, self._terminal = run, sys.stderr.isatty()
+        self._shown = not quiet and run.team.leads
+        self._started = time.monotonic()
+        self._due = 0.0 if self._terminal else 5.0
+
+    def update(self) -> None:
+        seconds = time.monotonic() - self._started
+        if not self._shown or seconds < self._due:
+            return
+        run, model = self._run, self._run.plan.model
+        share = run.scheme.elapsed / model.span
+        text = f"t = {model.t[0] + run.scheme.elapsed:.6g} ({share:.0%}), {run.scheme.slabs} slabs"
+        if not run.plan.marches:
+            text = f"Newton step {run.newton.counts.newton}"
+        text += f", {seconds:.0f} s"
+        if self._terminal:
+            bar = f"[{'#' * round(share * _BAR):<{_BAR}}] " * run.plan.marches
+            line = (bar + text)[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line}\033[K", end="", file=sys.stderr, flush=True)
+            self._due = seconds + 0.1
+        else:
+            console.note(text)
+            self._due = seconds + min(seconds, 600.0)
+
+    def close(self) -> None:
+        if self._shown and self._terminal:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)

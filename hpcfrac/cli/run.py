@@ -1,0 +1,117 @@
+"""``hpcfrac run``"""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from hpcfrac.cli import console
+from hpcfrac.cli.opening import importing, open_problem
+from hpcfrac.cli.progress import Progress
+from hpcfrac.errors import InputError, located
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.resources import readable
+from hpcfrac.runtime.stopping import Stopper, clean_up_on_signal, duration
+
+_EXIT_CODES = {"converged": 0, "failed": 3, "stopped": 75}
+
+
+def _paths(options: Namespace) -> tuple[Path | None, Path | None]:
+    """The result's and the checkpoint's. Neither may take the place of another file of the run."""
+    named = options.output or Path(f"{options.problem.stem}.nc")
+    if not named.name:
+        raise InputError(f"-o needs a file's name, not the folder '{named}'")
+    output, checkpoint = None if options.no_output else named, options.checkpoint
+    if not checkpoint and (options.walltime or options.checkpoint_interval is not None):
+        checkpoint = named.with_suffix(".checkpoint")
+    roles = {"problem file": options.problem, "output": output, "checkpoint": checkpoint}
+    seen: dict[str, str] = {}
+    for role, path in roles.items():
+        if path and seen.setdefault(os.path.realpath(path), role) != role:
+            raise InputError(
+                f"{path} is both the {seen[os.path.realpath(path)]} and the {role}; name another"
+            )
+    return output, checkpoint
+
+
+def _stopper(options: Namespace) -> Stopper:
+    with located("--walltime"):
+        walltime = None if options.walltime is None else duration(options.walltime)
+    if not (options.checkpoint_interval or 0) >= 0:
+        raise InputError("--checkpoint-interval must not be negative")
+    return Stopper(options.started, walltime, options.checkpoint_interval)
+
+
+def _report(summary: dict[str, Any], written: Path | None) -> None:
+    def counted(key: str, noun: str) -> str:
+        return f"{summary[key]:,} {noun}{'s' * (summary[key] != 1)}"
+
+    laws, seconds = summary["conservation"], summary["seconds"]
+    worst = {kind: max(law[f"{kind}_relative"] for law in laws) for kind in ("local", "global")}
+    lines = {
+        "converged": f"{counted('slabs', 'slab')} of {counted('unknowns', 'unknown')}, "
+        f"{summary['engine']} engine, {counted('ranks', 'rank')}",
+        "iterations": f"{summary['newton_iterations']:,} Newton, "
+        f"{summary['krylov_iterations']:,} Krylov",
+        "seconds": ", ".join(f"{value:.2f} {stage}" for stage, value in seconds.items()),
+        "peak memory": readable(summary["peak_memory_bytes"]),
+        "conservation": f"{len(laws)} law{'s' * (len(laws) > 1)}; relative residuals "
+        f"{worst['local']:.1e} local, {worst['global']:.1e} global",
+    }
+    if "error_estimate" in summary:
+        lines["error in time"] = f"{summary['error_estimate']:.1e} (estimated)"
+    if summary.get("error") is not None:
+        lines["error"] = f"{summary['error']:.3e} from equation.exact"
+    if written:
+        lines["result"] = str(written)
+    console.show("\n".join(f"{name:<14} {text}" for name, text in lines.items()))
+
+
+def main(options: Namespace) -> int:
+    (output, checkpoint), stopper, clock = _paths(options), _stopper(options), Clock()
+    if options.dry_run:
+        from hpcfrac.cli.dry_run import dry_run
+
+        return dry_run(options, output)
+    if options.ranks:
+        raise InputError("--ranks goes with --dry-run; to solve on N ranks, use mpiexec -n N")
+    if checkpoint:
+        stopper.listen()
+
+    with clock.stage("setup"), importing():
+        problem, engine, team = open_problem(options)
+        with team.guard():
+            from hpcfrac.job import Job
+            from hpcfrac.march.run import Run, Settings
+
+            settings = Settings(engine, None, options.preconditioner, options.threads)
+            with located(options.problem):
+                run = Run(problem, team, settings, clock)
+            job = Job(run, output, checkpoint, stopper)
+            job.check()
+    if not checkpoint:
+        clean_up_on_signal(job.remove_unfinished)
+    progress = Progress(run, options.quiet)
+    try:
+        outcome = job.execute(progress.update, source=options.problem)
+    finally:
+        progress.close()
+
+    summary, written = {**outcome.summary, "resumed": job.resumed}, outcome.written
+    status = summary["status"]
+    summary["output"] = str(written) if written and status != "stopped" else None
+    if outcome.error:
+        summary["message"] = f"{outcome.error}"
+        console.note(f"error: {outcome.error}" + f". The part before is in {written}" * bool(written))
+    elif status == "stopped":
+        console.note(
+            f"stopped by {stopper.reason} at t = {summary['time_reached']:.6g}; "
+            f"the same command goes on from {written}"
+        )
+    if options.json:
+        console.show_json(summary)
+    elif status == "converged" and not options.quiet:
+        _report(summary, written)
+    return _EXIT_CODES[status]

@@ -1,0 +1,20 @@
+"""The bundled problem files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hpcfrac.errors import InputError, shown, suggestion
+
+FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+
+
+def text(name: str) -> str:
+    spelled = name.lower().removesuffix(".toml").replace("_", "-")
+    if spelled not in names():
+        raise InputError(f"unknown example {shown(name)}; {suggestion(name, names())}")
+    return (FOLDER / f"{spelled}.toml").read_text(encoding="utf-8")

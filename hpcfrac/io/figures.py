@@ -1,0 +1,48 @@
+"""Figures that need no screen, and leave the state of a user's pyplot alone."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError
+from hpcfrac.io.records import write_bytes
+from hpcfrac.io.staging import check_writable
+
+_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+
+
+def new_figure(columns: int, rows: int = 1, title: str = "") -> Figure:
+    figure = Figure(figsize=(4.6 * columns, 3.7 * rows + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def label(axes: Any, title: str, x: str, y: str) -> None:
+    axes.set(title=title, xlabel=x, ylabel=y)
+    axes.grid(alpha=0.3)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small")
+
+
+def draw_surface(figure: Figure, place: int, title: str, t: Array, x: Array, u: Array) -> None:
+    """`place` is the subplot's three digits."""
+    axes: Any = figure.add_subplot(place, projection="3d")
+    axes.plot_surface(*np.meshgrid(x, t), u, cmap="viridis", rcount=60, ccount=120, antialiased=False)
+    axes.set(title=title, xlabel="x", ylabel="t", zlabel="u")
+    axes.set_box_aspect(None, zoom=0.88)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in _FORMATS:
+        raise InputError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}")
+    check_writable(path)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=kind, dpi=110)
+    write_bytes(path, picture.getvalue())

@@ -1,0 +1,134 @@
+"""A solve that streams to a result file, and that can stop at a checkpoint and go on from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpcfrac.errors import HpcfracError, OutputError, SolverError, located
+from hpcfrac.io.staging import check_writable
+from hpcfrac.march.run import Run
+from hpcfrac.march.sampling import Frames
+from hpcfrac.runtime.stopping import Stopper
+
+if TYPE_CHECKING:
+    from hpcfrac.io.results import ResultWriter
+
+
+@dataclass(frozen=True)
+class Outcome:
+    summary: dict[str, Any]
+    written: Path | None = None  # the result, the partial result or the checkpoint
+    error: HpcfracError | None = None
+
+
+def partial_name(output: Path) -> Path:
+    return output.with_name(f"{output.stem}.partial{output.suffix}")
+
+
+class Job:
+    def __init__(
+        self, run: Run, output: Path | None, checkpoint: Path | None, stopper: Stopper
+    ) -> None:
+        self._run, self._output, self._checkpoint, self._stopper = run, output, checkpoint, stopper
+        self._writer: ResultWriter | None = None
+        self.resumed = False
+
+    def check(self) -> None:
+        """Refuse, before any work, a run that cannot fit in memory or on the disk."""
+        run = self._run
+        run.check_fit()
+        with run.team.together():
+            if run.team.leads and self._output:
+                check_writable(self._output, run.plan.output_bytes)
+            if run.team.leads and self._checkpoint:
+                check_writable(self._checkpoint)
+
+    def remove_unfinished(self) -> None:
+        if self._writer:
+            self._writer.unlink()
+
+    def execute(self, on_progress: Callable[[], object], source: Path) -> Outcome:
+        """`source` is the problem's file, for messages."""
+        run = self._run
+        run.team.before_abort = self.remove_unfinished
+        with ExitStack() as stack:
+            with located(source):
+                stack.enter_context(run.started())
+            try:
+                with run.clock.stage("output"):
+                    self._open()
+                return self._march(on_progress)
+            except (SolverError, OutputError) as error:
+                return Outcome(run.summary("failed"), error=error)
+            finally:
+                if self._writer:
+                    self._writer.discard()
+
+    def _open(self) -> None:
+        run, path = self._run, self._checkpoint
+        if self._output:
+            from hpcfrac.io.results import ResultWriter
+
+            self._writer = ResultWriter(self._output, run, exclusive=path is not None)
+        if path and run.team.share(path.exists()):
+            from hpcfrac.io import checkpoint
+
+            checkpoint.resume(path, run, self._writer)
+            self.resumed = True
+        self._stopper.begin(8 * run.plan.unknowns)
+
+    def _save(self) -> None:
+        from hpcfrac.io import checkpoint
+
+        assert self._checkpoint
+        with self._run.clock.stage("output"):
+            checkpoint.save(self._checkpoint, self._run, self._writer)
+
+    def _append(self, frames: Frames) -> None:
+        if self._writer:
+            self._writer.append(frames)
+
+    def _finish(self, status: str, path: Path | None) -> None:
+        if self._writer:
+            with self._run.clock.stage("output"):
+                self._writer.finish(self._run.summary(status), path)
+
+    def _march(self, on_progress: Callable[[], object]) -> Outcome:
+        run, steps_before = self._run, self._run.newton.counts.newton
+
+        def pause() -> bool:
+            on_progress()
+            advanced = run.newton.counts.newton > steps_before
+            return bool(self._checkpoint) and self._stopper.should_stop(
+                run.team, self._save, advanced
+            )
+
+        try:
+            done = run.march(lambda step: None, self._append, self._writer is not None, pause)
+        except SolverError as error:
+            if not run.scheme.slabs:
+                raise
+            return self._keep_partial(error)
+        if not done:
+            self._save()
+            return Outcome(run.summary("stopped"), self._checkpoint)
+        self._finish("converged", self._output)
+        if self._checkpoint and run.team.leads:
+            from hpcfrac.io import checkpoint
+
+            checkpoint.remove(self._checkpoint)
+        return Outcome(run.summary("converged"), self._output)
+
+    def _keep_partial(self, error: HpcfracError) -> Outcome:
+        path = self._output and partial_name(self._output)
+        try:
+            if frames := self._run.last_frame():
+                self._append(frames)
+            self._finish("failed", path)
+        except OutputError as second:
+            path, error = None, SolverError(f"{error}; and {second}")
+        return Outcome(self._run.summary("failed"), path, error)

@@ -1,0 +1,1 @@
+"""Studies made of many solves: the paper, convergence, scaling, sweeps."""

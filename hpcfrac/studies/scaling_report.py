@@ -1,0 +1,84 @@
+"""The table and the plots of a scaling study, from the runs that have ended."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcfrac.errors import InputError
+from hpcfrac.io.figures import label, new_figure, save_figure
+from hpcfrac.io.records import as_csv, write_text
+from hpcfrac.io.results import open_result
+from hpcfrac.studies.scaling import Point, Study
+from hpcfrac.studies.sweep import figures_of
+
+Record = dict[str, Any]
+
+
+def _difference(study: Study, point: Point, last: Point) -> float | None:
+    """The largest between two runs, on the inner points that they share."""
+    with (
+        suppress(InputError),
+        open_result(study.file(point, ".nc")) as one,
+        open_result(study.file(last, ".nc")) as other,
+    ):
+        x, own, theirs = np.intersect1d(one["x"][:], other["x"][:], return_indices=True)
+        if len(x) > 2:
+            return float(np.abs(one["u"][:][:, own] - other["u"][:][:, theirs]).max())
+    return None
+
+
+def _records(study: Study) -> list[Record]:
+    """Efficiency is unknowns a second on each rank, over the first run's."""
+    ended = {point: summary for point in study.points if (summary := study.summary(point))}
+    records: list[Record] = []
+    for point, summary in ended.items():
+        record = {"ranks": point[0], "M": point[1], **figures_of(summary)}
+        first = records[0] if records else record
+        rates = [r["unknowns"] / r["solve_seconds"] for r in (record, first)]
+        record["speedup"] = rates[0] / rates[1]
+        record["efficiency"] = record["speedup"] * first["ranks"] / record["ranks"]
+        record["memory_bytes_per_rank"] = record["peak_memory_bytes"] // record["ranks"]
+        record["difference"] = None if point == max(ended) else _difference(study, point, max(ended))
+        records.append(record)
+    return records
+
+
+def _figure(study: Study, records: list[Record]) -> Figure:
+    along = "M" if study.kind == "fine-dx" else "ranks"
+    panels = {
+        "time": ("seconds", {"solve_seconds": "solve", "output_seconds": "output"}),
+        "efficiency": ("rate per rank, over the first run's", {"efficiency": None}),
+        "iterations": ("total", {"newton_iterations": "Newton", "krylov_iterations": "Krylov"}),
+        "memory": ("peak bytes", {"peak_memory_bytes": "all ranks", "memory_bytes_per_rank": "per rank"}),
+        "error": ("largest", {"error": "from exact", "difference": "from the last run"}),
+        "conservation": ("relative local residual", {"conservation": None}),
+    }
+    figure, ticks = new_figure(3, 2, f"{study.kind} scaling"), [r[along] for r in records]
+    for axes, (title, (unit, curves)) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+        for (key, name), style in zip(curves.items(), ("o-", "s--"), strict=False):
+            if points := [(r[along], r[key]) for r in records if r[key]]:
+                axes.plot(*zip(*points, strict=True), style, label=name)
+        if not axes.lines:
+            axes.text(0.5, 0.5, "zero, or nothing to compare", ha="center", transform=axes.transAxes)
+        elif title in ("efficiency", "iterations"):
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        else:
+            axes.set_yscale("log")
+        axes.set_xlim(ticks[0] / 1.2, ticks[-1] * 1.2)
+        axes.set_xscale("log")
+        if along == "ranks":
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
+        label(axes, title, along, unit)
+    return figure
+
+
+def collect(study: Study) -> list[Record]:
+    if records := _records(study):
+        write_text(study.folder / "scaling.csv", as_csv(records))
+        save_figure(_figure(study, records), study.folder / "scaling.png")
+    return records

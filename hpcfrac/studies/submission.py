@@ -1,0 +1,59 @@
+"""A scaling study as SLURM jobs: one for each size, since the tasks of an array share theirs."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+from hpcfrac.errors import InputError
+from hpcfrac.io.records import write_text
+from hpcfrac.studies.scaling import Point, Study
+
+# The command reaches the job as arguments, so no shell ever reads a user's text.
+_SCRIPT = '#!/bin/sh\nexec "$@"\n'
+
+
+def _slurm(*command: str) -> str:
+    try:
+        ended = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot start {command[0]}: {error.strerror}; without SLURM, leave out --submit"
+        ) from None
+    if ended.returncode:
+        raise InputError(f"{command[0]} refused: {' '.join(ended.stderr.split())}")
+    return ended.stdout.strip()
+
+
+def _queued(study: Study, point: Point, queue: set[str]) -> str | None:
+    with suppress(OSError):
+        job = study.file(point, ".job").read_text().strip()
+        return job if job in queue else None
+    return None
+
+
+def submit(study: Study, threads: int, sbatch_options: Sequence[str]) -> dict[str, str]:
+    """Submit the runs that have neither ended nor a job, then a job that collects them all."""
+    script, folder = study.folder / "job.sh", str(study.folder.resolve())
+    write_text(script, _SCRIPT)
+
+    def sbatch(name: str, options: list[str], arguments: list[str]) -> str:
+        log = f"{folder.replace('%', '%%')}/runs/{name}.out"
+        named = [f"--job-name=hpcfrac-{study.kind}-{name}", f"--output={log}", "--export=ALL"]
+        command = [str(script), sys.executable, "-m", "hpcfrac", "scale", "collect", folder]
+        answer = _slurm("sbatch", "--parsable", *named, *sbatch_options, *options, *command, *arguments)
+        return answer.splitlines()[-1].split(";")[0]
+
+    queue, jobs = set(_slurm("squeue", "--me", "--noheader", "--format=%A").split()), {}
+    for point in study.points:
+        if study.summary(point):
+            continue
+        name, size = study.file(point, "").name, [f"--ntasks={point[0]}", f"--cpus-per-task={threads}"]
+        jobs[name] = _queued(study, point, queue) or sbatch(name, size, ["--only", "{},{}".format(*point)])
+        write_text(study.file(point, ".job"), jobs[name])
+    if jobs:
+        after = f"--dependency=afterany:{':'.join(jobs.values())}"
+        jobs["collect"] = sbatch("collect", ["--ntasks=1", after], [])
+    return jobs

@@ -1,0 +1,41 @@
+"""The results of a parameter sweep, as one table."""
+
+from __future__ import annotations
+
+import json
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcfrac.io.results import open_result, text_attribute
+
+_COPIED = ("ranks", "unknowns", "slabs", "newton_iterations", "krylov_iterations")
+
+
+def figures_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """A summary as one row of a table."""
+    return {
+        **{key: summary[key] for key in ("status", *_COPIED)},
+        **{f"{stage}_seconds": value for stage, value in summary["seconds"].items()},
+        "peak_memory_bytes": summary["peak_memory_bytes"],
+        "conservation": max(law["local_relative"] for law in summary["conservation"]),
+        "error": summary.get("error"),
+        "error_estimate": summary.get("error_estimate"),
+    }
+
+
+def gather(paths: Sequence[Path]) -> list[dict[str, Any]]:
+    """A row for each file: the keys in which the problems differ, then the summary."""
+    problems, figures = [], []
+    for path in paths:
+        with open_result(path) as file:
+            sections = tomllib.loads(text_attribute(file, "problem"))
+            problems.append({f"{s}.{k}": v for s, keys in sections.items() for k, v in keys.items()})
+            figures.append(figures_of(json.loads(text_attribute(file, "summary"))))
+    keys = dict.fromkeys(key for problem in problems for key in problem)
+    varied = [key for key in keys if any(p.get(key) != problems[0].get(key) for p in problems)]
+    return [
+        {"file": str(path), **{key: problem.get(key) for key in varied}, **row}
+        for path, problem, row in zip(paths, problems, figures, strict=True)
+    ]

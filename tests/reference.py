@@ -1,0 +1,110 @@
+"""Expected values by closed forms and by methods that share no code with hpcfrac."""
+
+import numpy as np
+import sympy
+from pymittagleffler import mittag_leffler
+from scipy.fft import dst
+
+from hpcfrac import Global, Problem, Slabs
+
+X, T, U = sympy.symbols("x t u")
+JETS = [U, *sympy.symbols("u_x u_xx u_xxx u_xxxx u_xxxxx")]
+
+
+def ml(z, alpha, beta=1.0):
+    """E_(alpha,beta)(z)."""
+    with np.errstate(all="ignore"):
+        value = mittag_leffler(np.asarray(z, complex), float(alpha), float(beta))
+    return value if np.iscomplexobj(z) else np.real(value)
+
+
+def eigenvalue(M, k=1):
+    """Of the three-point Laplacian on [0, 1], for sin(k pi x)."""
+    return 4 * (M + 1) ** 2 * np.sin(k * np.pi / (2 * (M + 1))) ** 2
+
+
+def by_modes(values, response):
+    """Apply response(eigenvalues) -> (times, modes) to interior grid values, with zero ends."""
+    M = len(values)
+    k = np.arange(1, M + 1)
+    amplitudes = dst(values, 1) / (M + 1)
+    k = k[np.abs(amplitudes) > 1e-14]
+    return (response(eigenvalue(M, k)) * amplitudes[k - 1]) @ np.sin(
+        np.pi * np.outer(k, np.arange(1, M + 1)) / (M + 1)
+    )
+
+
+def step_response(alpha, t, rates):
+    """Of D^alpha y = -rate y + 1 from rest, and zero before t = 0."""
+    t = np.maximum(np.asarray(t, float), 0)[:, None]
+    z = -rates * t**alpha
+    return t**alpha * ml(np.where(t > 0, z, -1.0), alpha, alpha + 1)
+
+
+def heat(alpha=0.5, initial="sin(pi*x)", rtol=1e-8, **changes):
+    p = int(np.ceil(alpha))
+    stated = {
+        "alpha": alpha,
+        "x": (0, 1),
+        "t": (0, 2),
+        "M": 99,
+        "initial": [initial] + [0] * (p - 1) if not isinstance(initial, list) else initial,
+        "left": {"u": 0},
+        "right": {"u": 0},
+        "time": Slabs(rtol=rtol, atol=rtol / 100),
+    }
+    return Problem(**stated | changes)
+
+
+def paper(alpha=0.5, K="u", N=10, **changes):
+    """The paper's test problem."""
+    end = {"u": "t" if alpha <= 1 else "t^2/2"}
+    stated = {"x": (0, 1), "t": (0, 2), "M": 199, "left": end, "right": end, "time": Global(N=N)}
+    return Problem(alpha=alpha, K=K, **stated | changes)
+
+
+def over_tolerance(solution, exact):
+    """The largest error at the interior points, as a share of the tolerance."""
+    time = solution.problem.time
+    error = np.abs(solution.u[:, 1:-1] - exact).max(axis=1)
+    return (error / (time.atol + time.rtol * np.abs(exact).max(axis=1))).max()
+
+
+def manufactured(q, K, left, right, order, M, alpha=0.5, reaction=0, **changes):
+    """A problem whose solution is a polynomial in t, so that only the error in space counts.
+
+    `left` and `right` list the kinds of condition; None stands for periodic ends.
+    """
+    p = int(np.ceil(alpha))
+    wave = 2 * sympy.pi if left is None else sympy.Rational(5, 2)
+    base = 2 + sympy.sin(wave * X + sympy.Rational(2, 5)) / 2
+    change = sympy.cos(wave * X - sympy.Rational(1, 5)) / 2
+    u = base + T**p * change
+    state = {jet: u.diff(X, d) for d, jet in enumerate(JETS)}
+    K, reaction = sympy.sympify(K), sympy.sympify(reaction)
+    along = K.xreplace(state)
+    in_time = change * T ** (p - alpha) * float(sympy.gamma(p + 1) / sympy.gamma(p + 1 - alpha))
+    data = {jet.name: value for jet, value in state.items()} | {"flux": -along.diff(X, q - 1)}
+
+    def conditions(kinds, x):
+        sign = 1 - 2 * x
+        robin = {"u_x": sign * 2 * (U - u) + u.diff(X)}
+        radiation = {"flux": -sign * (U**2 - u**2) + data["flux"]}
+        special = {"robin": robin, "radiation": radiation}
+        return {k: g for kind in kinds for k, g in special.get(kind, {kind: data.get(kind)}).items()}
+
+    ends = {"periodic": True}
+    if left is not None:
+        ends = {"left": conditions(left, 0), "right": conditions(right, 1)}
+    stated = {"x": (0, 1), "t": (0, 0.5), "time": Global(N=2), **ends, **changes}
+    return Problem(
+        alpha=alpha,
+        q=q,
+        K=K,
+        source=in_time - along.diff(X, q) + reaction - reaction.xreplace(state),
+        exact=u,
+        initial=[base] + [0] * (p - 1),
+        order=order,
+        M=M,
+        **stated,
+    )
