@@ -91,7 +91,9 @@ def manufactured(q, K, left, right, order, M, alpha=0.5, reaction=0, **changes):
         robin = {"u_x": sign * 2 * (U - u) + u.diff(X)}
         radiation = {"flux": -sign * (U**2 - u**2) + data["flux"]}
         special = {"robin": robin, "radiation": radiation}
-        return {k: g for kind in kinds for k, g in special.get(kind, {kind: data.get(kind)}).items()}
+        return {
+            k: g for kind in kinds for k, g in special.get(kind, {kind: data.get(kind)}).items()
+        }
 
     ends = {"periodic": True}
     if left is not None:

@@ -95,7 +95,12 @@ def _scale(parser: _Parser) -> None:
     add("kind", type=str.lower, metavar="strong|weak|fine-dx|collect")
     add("problem", type=Path, metavar="PROBLEM.toml")
     add("--ranks", type=_counts, metavar="1,2,4", help="default: 1,2; for fine-dx, 1")
-    add("--M", type=_counts, metavar="M,...", help="default: the file's; for fine-dx, 4 grids from it")
+    add(
+        "--M",
+        type=_counts,
+        metavar="M,...",
+        help="default: the file's; for fine-dx, 4 grids from it",
+    )
     add("-o", "--output", type=Path, metavar="DIR", help="default: the problem's stem + -KIND")
     add("--launcher", metavar="COMMAND", help="default: $HPCFRAC_LAUNCHER, else srun or mpiexec")
     add("--submit", action="store_true", help="submit one SLURM job for each run, with sbatch")

@@ -89,7 +89,9 @@ def _lines(report: dict[str, Any]) -> dict[str, str]:
         lines["mpiexec"] = f"{mpiexec['path'] or 'not found'} ({mpiexec['kind'] or 'unknown kind'})"
     lines["ranks"] = f"{report['ranks'] or 'unknown'} ({report['launcher']})"
     lines["threads"] = " ".join(f"{name}={count}" for name, count in report["threads"].items())
-    lines["this node"] = f"{report['cores']} cores, {resources.readable(report['memory_bytes'])} free"
+    lines["this node"] = (
+        f"{report['cores']} cores, {resources.readable(report['memory_bytes'])} free"
+    )
     return lines
 
 

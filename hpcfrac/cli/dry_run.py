@@ -45,7 +45,9 @@ def dry_run(options: Namespace, output: Path | None) -> int:
     if plan.unknowns >= 2**31:
         warnings.append("this many unknowns need a PETSc configured --with-64-bit-indices")
     if per_rank * ranks > (free := resources.node_memory()):
-        warnings.append(f"the run cannot fit on this node alone: {resources.readable(free)} are free")
+        warnings.append(
+            f"the run cannot fit on this node alone: {resources.readable(free)} are free"
+        )
     for message in warnings:
         console.note(f"warning: {message}")
 

@@ -104,7 +104,9 @@ def main(options: Namespace) -> int:
     summary["output"] = str(written) if written and status != "stopped" else None
     if outcome.error:
         summary["message"] = f"{outcome.error}"
-        console.note(f"error: {outcome.error}" + f". The part before is in {written}" * bool(written))
+        console.note(
+            f"error: {outcome.error}" + f". The part before is in {written}" * bool(written)
+        )
     elif status == "stopped":
         console.note(
             f"stopped by {stopper.reason} at t = {summary['time_reached']:.6g}; "

@@ -146,4 +146,3 @@ class Newton:
         if self.preconditioner.direct and rate > 0.05 and size > self._floor:
             self.preconditioner.direct = False
         return False
-

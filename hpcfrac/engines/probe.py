@@ -17,7 +17,9 @@ from typing import Any
 def _mpi_libraries() -> list[str]:
     with suppress(OSError):
         maps = Path("/proc/self/maps").read_text()
-        found = re.findall(r"/\S*/libmpi(?:ch)?(?:_cray|_gnu_?\d*|_intel)?(?:-\w+)?\.so[.\d]*", maps)
+        found = re.findall(
+            r"/\S*/libmpi(?:ch)?(?:_cray|_gnu_?\d*|_intel)?(?:-\w+)?\.so[.\d]*", maps
+        )
         return sorted(set(map(os.path.realpath, found)))
     return []
 

@@ -35,7 +35,9 @@ def _draw_residuals(axes: Any, file: Any, t: Array) -> None:
             seen = worst[:, law] > 0
             name = f"$t^{{{j}}} x^{{{k}}}$" if kind == "local" and law < 12 else None
             marker = "o" if seen.sum() < 3 else None
-            axes.plot(t[starts][seen], worst[seen, law], style, marker=marker, color=f"C{law}", label=name)
+            axes.plot(
+                t[starts][seen], worst[seen, law], style, marker=marker, color=f"C{law}", label=name
+            )
     axes.axhline(np.finfo(float).eps, color="grey", linestyle=":", label="round-off")
     axes.set_yscale("log")
     label(axes, "conservation: local (solid), global (dashed)", "t", "relative residual")

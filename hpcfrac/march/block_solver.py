@@ -99,12 +99,12 @@ class BlockSolver:
             out *= self.newton.jacobian.coefficients.mass
         return out
 
-    def time_term_dominates(self) -> bool:
+    def stiffness_over_time_term(self) -> float:
         jacobian, C = self.newton.jacobian, self.system.block.C
         mass, stiffness = self.system.team.max(
             [largest(jacobian.coefficients.mass), jacobian.stiffness()]
         )
-        return bool(np.abs(C).sum(axis=1).max() * mass > stiffness)
+        return float(stiffness / (np.abs(C).sum(axis=1).max() * mass)) if mass else np.inf
 
     def rate(self, U: Array, polish: bool) -> Array:
         """D^alpha u at the nodes.

@@ -7,14 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
+from hpcfrac.march.guess import bend
 from hpcfrac.march.initial import initial_part
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import GlobalSettings
+from hpcfrac.system.slab import rows_of
 from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.spectral import SpectralBlock
 
@@ -61,26 +64,19 @@ class OneBlock:
         self._resumed = True
 
     def _guess(self, blend: bool) -> None:
-        """The initial part, plus a straight line that brings it to the values at the ends."""
-        model, system, times, V = self._model, self._system, self._block.times, self._solver.V
-        V[...] = 0.0 if self._block.known is None else self._block.known
-        given = {
-            x: model.numeric(end.value)(x=x, t=times)
-            for x, end in zip(model.x, model.ends, strict=False)
-            if blend and end.value is not None
-        }
-        for x, value in given.items():
-            data = {
-                e: datum(x=np.array([x])).reshape(1) for e, datum in model.initial_terms.items()
-            }
-            gap = np.nan_to_num(value - initial_part(data, times, 1)[0], posinf=0.0, neginf=0.0)
-            distance = np.abs(system.grid.row_positions() - x) / (model.x[1] - model.x[0])
-            share = 1 - distance * (len(given) - 1)
-            for a, b in system.tiles:
-                V[a:b] += share[a:b, None] * gap
-        if system.state:
-            for a, b in system.tiles:
-                V[a:b] = system.to_unknown(V[a:b])
+        system, grid, known = self._system, self._system.grid, self._block.known
+        series = bend(self._model, self._block.times) if blend else None
+        for tile in system.tiles:
+            V = rows_of(self._solver.V, tile)
+            if series is None:
+                V[...] = 0.0
+            else:
+                s = (np.arange(*tile) + grid.start + grid.fixed[0]) * (2 / (grid.M + 1)) - 1
+                np.matmul(legvander(s, len(series) - 1), series, out=V)
+            if known is not None:
+                V += rows_of(known, tile)
+            if system.state:
+                V[...] = system.to_unknown(V)
 
     def _continuation(self) -> Verdict:
         """Solve with a heavier time term, which holds u near its initial part, then lighten it."""
@@ -110,15 +106,15 @@ class OneBlock:
         solver.newton.between_steps = pause
         verdict = solver.solve(_NEWTON_STEPS)
         cause = solver.explain(verdict)
-        if verdict not in (Verdict.CONVERGED, Verdict.PAUSED):
-            if not (system.linear or solver.engine.user_controlled):
-                verdict = self._continuation()
+        failed = verdict not in (Verdict.CONVERGED, Verdict.PAUSED)
+        if failed and not (system.linear or solver.engine.user_controlled):
+            verdict = self._continuation()
         if verdict is Verdict.PAUSED:
             return None
 
         V, rate, residuals = solver.V, None, None
         if verdict is Verdict.CONVERGED:
-            if solver.time_term_dominates():
+            if solver.stiffness_over_time_term() < 1:
                 rate = solver.rate(system.to_state(V), polish=True)
             residuals, cause = solver.audit(rate), "the solver stopped, but the equation is not met"
         if residuals is None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import Verdict
+from hpcfrac.engines.newton import EPS, Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.plan import Plan
@@ -177,7 +177,8 @@ class SlabMarch:
         if estimate.crude and not (starting or forgiven):
             return None, "the slabs shrank to nothing"
 
-        rate = solver.rate(U, polish=model.alpha > 1 or solver.time_term_dominates())
+        delicate = model.alpha > 1 or self._timeline.hidden_roughness
+        rate = solver.rate(U, polish=delicate or solver.stiffness_over_time_term() < 1)
         residuals = solver.audit(rate)
         if residuals is None:
             return None, "the solver stopped, but the equation is not met"
@@ -228,12 +229,15 @@ class SlabMarch:
         """The effect of a switch at an unknown time, which u hides but D^alpha u shows.
 
         Before the first node it is a jump from the last slab; later, a tail that does not fall.
+        What rounding in D^alpha u could explain is taken off.
         """
-        before_last, last, start = ((U - self._known) @ (self._system.CT @ self._slab.probes)).T
-        forcing = np.empty_like(U)
+        solver, forcing = self._solver, np.empty_like(U)
+        before_last, last, start = (solver.rate(U, polish=True) @ self._slab.probes).T
         forcing[:] = np.where(abs(last) > abs(before_last), last, before_last)[:, None] / len(U.T)
         forcing[:, 0] += (start - self._end[2]) / 2
-        return largest(self._solver.respond(forcing))
+        felt = min(solver.stiffness_over_time_term(), 1.0) * largest(U)
+        rounding = 1e3 * (EPS + solver.newton.noise) * (felt + largest(U - self._known))
+        return max(largest(solver.respond(forcing)) - float(self._system.team.max(rounding)), 0.0)
 
     def _accept(
         self, U: Array, rate: Array, width: float, closes: bool, estimate: Estimate, piece: Piece

@@ -94,12 +94,14 @@ class Tolerance:
         allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
         # A misplaced switch is an impulse, and is felt a time d later as (h/d)^(1 - alpha) of itself.
         near = 0.0 if len(trial.outputs) else trial.distance
-        lasting = (trial.width / (1.0 if self._alpha > 1 else max(near, trial.width))) ** (1 - self._alpha)
+        lasting = (trial.width / (1.0 if self._alpha > 1 else max(near, trial.width))) ** (
+            1 - self._alpha
+        )
+        ratio = error / max(_SAFETY * allowed / weight, floor)
+        if error < floor:  # narrower slabs would not lessen rounding, so let them widen
+            ratio = min(ratio, 0.04)
         return Estimate(
-            ratio=max(
-                error / max(_SAFETY * allowed / weight, floor),
-                unseen / max(_SAFETY * allowed / lasting, floor),
-            ),
+            ratio=max(ratio, lasting * unseen / (_SAFETY * allowed)),
             share=max(weight * max(error, EPS * size), lasting * unseen) / allowed,
             size=size,
             allowed=allowed,

@@ -51,7 +51,10 @@ def time_levels(problem: Problem, count: int) -> Iterator[Level]:
     sound = time.basis == "jacobi" and time.nodes != "uniform"
     last = min(time.N * 2 ** (count - 1), most) if sound else time.N
     for N in sorted({max(last // 2**level, 1) for level in range(count)}):
-        yield {"N": N}, replace(problem, time=Global(N=N, nodes=time.nodes, basis=time.basis), times=times)
+        yield (
+            {"N": N},
+            replace(problem, time=Global(N=N, nodes=time.nodes, basis=time.basis), times=times),
+        )
 
 
 def _add_orders(records: list[Record], measure: str, size: float) -> None:
@@ -63,7 +66,9 @@ def _add_orders(records: list[Record], measure: str, size: float) -> None:
             fine[f"{measure}_order"] = math.log(values[0] / values[1]) / math.log(growth)
 
 
-def refine(levels: Sequence[Level], solve: Callable[[Problem], Solution], team: Team) -> list[Record]:
+def refine(
+    levels: Sequence[Level], solve: Callable[[Problem], Solution], team: Team
+) -> list[Record]:
     """`difference` is the largest from the next run; `error` the largest from the exact solution."""
     records: list[Record] = []
     previous = None

@@ -86,11 +86,18 @@ class Paper:
         return records
 
     def convergence(self, kind: str) -> list[Record]:
-        points = {(row["alpha"], int(row["N"])): row["sol_err"] for row in _published("figures", kind)}
+        points = {
+            (row["alpha"], int(row["N"])): row["sol_err"] for row in _published("figures", kind)
+        }
         if kind == "linear":
             points |= {(alpha, N): None for alpha, _ in points for N in _BEYOND}
         return [
-            {"alpha": alpha, "N": N, "sol_err": self._error(kind, alpha, N), "sol_err_published": value}
+            {
+                "alpha": alpha,
+                "N": N,
+                "sol_err": self._error(kind, alpha, N),
+                "sol_err_published": value,
+            }
             for (alpha, N), value in sorted(points.items())
         ]
 
@@ -109,9 +116,15 @@ def convergence_figure(kind: str, records: list[Record]) -> Figure:
 
     figure = new_figure(2, title=f"The {kind} problem: computed (lines) and published (circles)")
     for axes, name in zip(figure.subplots(1, 2), ("subdiffusion", "superdiffusion"), strict=True):
-        alphas = sorted({r["alpha"] for r in records if (r["alpha"] < 1) == (name == "subdiffusion")})
+        alphas = sorted(
+            {r["alpha"] for r in records if (r["alpha"] < 1) == (name == "subdiffusion")}
+        )
         for k, alpha in enumerate(alphas):
-            own = [(r["N"], r["sol_err"], r["sol_err_published"]) for r in records if r["alpha"] == alpha]
+            own = [
+                (r["N"], r["sol_err"], r["sol_err_published"])
+                for r in records
+                if r["alpha"] == alpha
+            ]
             N, ours, theirs = np.array(own, dtype=float).T
             axes.semilogy(N, ours, color=f"C{k}", label=f"alpha = {alpha}")
             axes.semilogy(N, theirs, "o", color=f"C{k}", fillstyle="none", markersize=5)

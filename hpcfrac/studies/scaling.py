@@ -59,9 +59,13 @@ class Study:
     def read(cls, folder: Path) -> Study:
         try:
             stored = json.loads((folder / "study.json").read_text())
-            return cls(**stored | {"folder": folder, "points": [tuple(p) for p in stored["points"]]})
+            return cls(
+                **stored | {"folder": folder, "points": [tuple(p) for p in stored["points"]]}
+            )
         except (OSError, ValueError, TypeError, KeyError):
-            raise InputError(f"{folder} holds no scaling study, or its study.json is damaged") from None
+            raise InputError(
+                f"{folder} holds no scaling study, or its study.json is damaged"
+            ) from None
 
     def begin(self) -> None:
         """A folder's runs are kept for the same problem, so more ranks may be added later."""
@@ -104,9 +108,13 @@ class Study:
                 print(shlex.join(command), file=file, flush=True)
                 ended = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
         except OSError as error:
-            raise InputError(f"cannot start {command[0]}: {error.strerror}; see --launcher") from None
+            raise InputError(
+                f"cannot start {command[0]}: {error.strerror}; see --launcher"
+            ) from None
         if ended.returncode:
-            said = [line for line in log.read_text(errors="replace").splitlines() if "error" in line]
+            said = [
+                line for line in log.read_text(errors="replace").splitlines() if "error" in line
+            ]
             return f"exit code {ended.returncode}{': ' + said[0] if said else ''} (see {log})"
         summary = read_summary(result)
         if summary["ranks"] != ranks:

@@ -42,7 +42,9 @@ def _records(study: Study) -> list[Record]:
         record["speedup"] = rates[0] / rates[1]
         record["efficiency"] = record["speedup"] * first["ranks"] / record["ranks"]
         record["memory_bytes_per_rank"] = record["peak_memory_bytes"] // record["ranks"]
-        record["difference"] = None if point == max(ended) else _difference(study, point, max(ended))
+        record["difference"] = (
+            None if point == max(ended) else _difference(study, point, max(ended))
+        )
         records.append(record)
     return records
 
@@ -53,17 +55,24 @@ def _figure(study: Study, records: list[Record]) -> Figure:
         "time": ("seconds", {"solve_seconds": "solve", "output_seconds": "output"}),
         "efficiency": ("rate per rank, over the first run's", {"efficiency": None}),
         "iterations": ("total", {"newton_iterations": "Newton", "krylov_iterations": "Krylov"}),
-        "memory": ("peak bytes", {"peak_memory_bytes": "all ranks", "memory_bytes_per_rank": "per rank"}),
+        "memory": (
+            "peak bytes",
+            {"peak_memory_bytes": "all ranks", "memory_bytes_per_rank": "per rank"},
+        ),
         "error": ("largest", {"error": "from exact", "difference": "from the last run"}),
         "conservation": ("relative local residual", {"conservation": None}),
     }
     figure, ticks = new_figure(3, 2, f"{study.kind} scaling"), [r[along] for r in records]
-    for axes, (title, (unit, curves)) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+    for axes, (title, (unit, curves)) in zip(
+        figure.subplots(2, 3).flat, panels.items(), strict=True
+    ):
         for (key, name), style in zip(curves.items(), ("o-", "s--"), strict=False):
             if points := [(r[along], r[key]) for r in records if r[key]]:
                 axes.plot(*zip(*points, strict=True), style, label=name)
         if not axes.lines:
-            axes.text(0.5, 0.5, "zero, or nothing to compare", ha="center", transform=axes.transAxes)
+            axes.text(
+                0.5, 0.5, "zero, or nothing to compare", ha="center", transform=axes.transAxes
+            )
         elif title in ("efficiency", "iterations"):
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         else:

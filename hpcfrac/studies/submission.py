@@ -43,15 +43,22 @@ def submit(study: Study, threads: int, sbatch_options: Sequence[str]) -> dict[st
         log = f"{folder.replace('%', '%%')}/runs/{name}.out"
         named = [f"--job-name=hpcfrac-{study.kind}-{name}", f"--output={log}", "--export=ALL"]
         command = [str(script), sys.executable, "-m", "hpcfrac", "scale", "collect", folder]
-        answer = _slurm("sbatch", "--parsable", *named, *sbatch_options, *options, *command, *arguments)
+        answer = _slurm(
+            "sbatch", "--parsable", *named, *sbatch_options, *options, *command, *arguments
+        )
         return answer.splitlines()[-1].split(";")[0]
 
     queue, jobs = set(_slurm("squeue", "--me", "--noheader", "--format=%A").split()), {}
     for point in study.points:
         if study.summary(point):
             continue
-        name, size = study.file(point, "").name, [f"--ntasks={point[0]}", f"--cpus-per-task={threads}"]
-        jobs[name] = _queued(study, point, queue) or sbatch(name, size, ["--only", "{},{}".format(*point)])
+        name, size = (
+            study.file(point, "").name,
+            [f"--ntasks={point[0]}", f"--cpus-per-task={threads}"],
+        )
+        jobs[name] = _queued(study, point, queue) or sbatch(
+            name, size, ["--only", "{},{}".format(*point)]
+        )
         write_text(study.file(point, ".job"), jobs[name])
     if jobs:
         after = f"--dependency=afterany:{':'.join(jobs.values())}"

@@ -31,7 +31,9 @@ def gather(paths: Sequence[Path]) -> list[dict[str, Any]]:
     for path in paths:
         with open_result(path) as file:
             sections = tomllib.loads(text_attribute(file, "problem"))
-            problems.append({f"{s}.{k}": v for s, keys in sections.items() for k, v in keys.items()})
+            problems.append(
+                {f"{s}.{k}": v for s, keys in sections.items() for k, v in keys.items()}
+            )
             figures.append(figures_of(json.loads(text_attribute(file, "summary"))))
     keys = dict.fromkeys(key for problem in problems for key in problem)
     varied = [key for key in keys if any(p.get(key) != problems[0].get(key) for p in problems)]

@@ -29,7 +29,9 @@ def relaxation(alpha, t):
     ("start", "alpha"), [("sine", a) for a in ALPHAS] + [("step", a) for a in ALPHAS if a <= 1.5]
 )
 def test_tolerance_holds_and_the_estimate_is_honest(start, alpha, rtol):
-    text, values = ("sin(pi*x)", SINE) if start == "sine" else ("where(x < 0.5, 1, 0)", 1.0 * (X < 0.5))
+    text, values = (
+        ("sin(pi*x)", SINE) if start == "sine" else ("where(x < 0.5, 1, 0)", 1.0 * (X < 0.5))
+    )
     solution = run(heat(alpha, text, rtol))
     exact = by_modes(values, relaxation(alpha, solution.t))
     assert over_tolerance(solution, exact) <= 1
@@ -119,7 +121,9 @@ def test_a_jump_that_moves_through_the_grid(alpha):
     problem = heat(alpha, 0, M=3, source="where(t > 0.123 + x, 1, 0)")
     solution = run(problem)
     exact = sum(
-        by_modes(np.eye(3)[i], lambda r, i=i: step_response(alpha, solution.t - 0.123 - (i + 1) / 4, r))
+        by_modes(
+            np.eye(3)[i], lambda r, i=i: step_response(alpha, solution.t - 0.123 - (i + 1) / 4, r)
+        )
         for i in range(3)
     )
     assert over_tolerance(solution, exact) <= 1
@@ -211,7 +215,11 @@ def test_data_that_disagree_with_the_boundary(K):
 @pytest.mark.parametrize("alpha", [0.3, 0.8])
 def test_inflow_into_an_empty_medium(alpha, K):
     solution = run(heat(alpha, 0, 1e-6, K=K, M=31, left={"flux": 1}, right={"flux": 0}))
-    mass = np.trapezoid(solution.u, solution.x) if hasattr(np, "trapezoid") else np.trapz(solution.u, solution.x)
+    mass = (
+        np.trapezoid(solution.u, solution.x)
+        if hasattr(np, "trapezoid")
+        else np.trapz(solution.u, solution.x)
+    )
     assert mass == pytest.approx(solution.t**alpha / math.gamma(alpha + 1), abs=1e-6)
 
 

@@ -1,0 +1,47 @@
+"""Newton's first iterate for the global scheme: the initial part, bent to meet the conditions.
+
+An iterate that misses a condition has a layer at that end, whose derivatives grow as the grid is
+refined. Linearised there, a nonlinear K sends Newton's method astray.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from hpcfrac.arrays import Array
+from hpcfrac.march.initial import initial_part
+from hpcfrac.problem.functions import X, derivative
+from hpcfrac.problem.model import Model, holds_u
+
+
+def _gap(model: Model, x: float, d: int, condition: object, times: Array) -> Array:
+    """By how much the initial part misses a condition on the d-th derivative."""
+    data = {}
+    for exponent, datum in model.initial_terms.items():
+        expression = datum.expression
+        for _ in range(d):
+            expression = derivative(expression, X)
+        data[exponent] = model.numeric(expression)(x=np.array([x])).reshape(1)
+    gap = model.numeric(condition)(x=x, t=times) - initial_part(data, times, 1)[0]
+    return np.asarray(np.nan_to_num(gap, posinf=0.0, neginf=0.0))
+
+
+def bend(model: Model, times: Array) -> Array:
+    """(degree + 1, times): the Legendre series over the domain, of least degree, that closes
+    the gaps to all given values and derivatives."""
+    half, samples, gaps = (model.x[1] - model.x[0]) / 2, [], []
+    for s, x, end in zip((-1.0, 1.0), model.x, model.ends, strict=False):
+        for d, condition in {0: end.value, **end.derivatives}.items():
+            if condition is not None and not holds_u(condition):
+                samples.append((s, d))
+                gaps.append(_gap(model, x, d, condition, times) * half**d)
+    count = len(samples)
+    while count:
+        matrix = np.array(
+            [legendre.legval(s, legendre.legder(np.eye(count), d)) for s, d in samples]
+        )
+        if np.linalg.matrix_rank(matrix) == len(samples):
+            return np.asarray(np.linalg.pinv(matrix) @ np.array(gaps))
+        count += 1
+    return np.zeros((1, len(times)))
