@@ -13,44 +13,17 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.conservation.kernels import local_terms, three_point_terms
 from hpcfrac.conservation.laws import first_face, flux_from, moments, rate_on
 from hpcfrac.problem.model import Model
-from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.jit import Kernel
 from hpcfrac.system.jacobian import Jacobian
 from hpcfrac.system.kernels import largest
 from hpcfrac.system.operator import Scratch, Tile
-from hpcfrac.system.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.slab import rows_of
 
 KINDS = ("local", "local_relative", "global", "global_relative")
-
-
-@kernel("out3 in2 in3 f f")
-def local_terms(out: Array, rate: Array, moments: Array, x_face: float, dx: float) -> None:
-    """For each k, into ``out[k]``: the largest local residual, and the sum of x^k rate.
-
-    The last vector of a row overruns into the next, so the arrays need slack, and the rows of
-    `out` are padded to whole vectors.
-    """
-    rows, N = rate.shape
-    padded, layer, inverse = out.shape[2], (rows + 1) * N, splat(1 / dx)
-    for k in range(len(moments)):
-        for n in range(0, N, WIDTH):
-            worst = total = before = splat(0.0)
-            for i in range(rows + 1):
-                x, at_face = x_face + i * dx, moved(pointer(moments), i * N + n)
-                flux, weight, binomial = load(at_face, 0), 1.0, 1
-                for m in range(1, k + 1):
-                    binomial = k if m == 1 else binomial * (k - m + 1) // m
-                    flux = fma(flux, splat(x), load(at_face, m * layer) * splat(binomial))
-                    weight *= x - dx / 2
-                if i:
-                    growth = splat(weight) * load(pointer(rate), (i - 1) * N + n)
-                    worst = larger(worst, fma(flux - before, inverse, growth))
-                    total = total + growth
-                before = flux
-            store(pointer(out), 2 * k * padded + n, worst)
-            store(pointer(out), (2 * k + 1) * padded + n, total)
 
 
 @dataclass(frozen=True)
@@ -70,14 +43,31 @@ class Residuals:
 class Ledger:
     def __init__(self, model: Model, jacobian: Jacobian) -> None:
         self._model, self._jacobian, self._system = model, jacobian, jacobian.system
+        self._fused = self._system.operator.three_point and self._system.N >= WIDTH
         self.laws = [(j, k) for j in range(model.p) for k in range(model.q)]
         self.balance = np.zeros((2, len(self.laws)))  # the drift so far, and its terms
         self.worst = np.zeros((len(KINDS), len(self.laws)))
 
+    def kernels(self) -> list[Kernel]:
+        return [three_point_terms if self._fused else local_terms]
+
+    def _through_ends(self, K: Array, factor: float, tile: Tile, scratch: Scratch) -> Array:
+        """(k, node): the flux out through those ends of the domain that the tile touches."""
+        grid, q = self._system.grid, self._model.q
+        total = np.zeros((q, self._system.N))
+        for face, row, sign in ((0, 0, -1), (tile[1] - tile[0], grid.total_rows, 1)):
+            if grid.start + tile[0] + face == row:
+                carried = moments(grid, K[face:][: grid.scheme.extra_points], factor, q, scratch)
+                x = first_face(grid, tile) + face * grid.dx
+                total += [sign * flux_from(carried[:, 0], x, k) for k in range(q)]
+        return total
+
     def _tile_sums(self, V: Array, rate: Array | None) -> tuple[Array, Array, Array]:
         """Over this rank: the local residuals and the imbalances by (k, node), and four sizes."""
         system, grid, q, N = self._system, self._system.grid, self._model.q, self._system.N
-        ends, found = system.end_data(V), {}
+        ends, place = system.end_data(V), {tile: k for k, tile in enumerate(system.tiles)}
+        sums = np.zeros((len(place), max(q, 2) + 1, 2, N + -N % WIDTH))
+        sizes, outflow = np.zeros((len(place), 4)), np.zeros((q, N))
 
         def work(window: Array, tile: Tile, scratch: Scratch) -> None:
             source = system.row_values(system.source, V, tile, scratch)
@@ -87,23 +77,21 @@ class Ledger:
                 net = scratch("rate", tile[1] - tile[0], N)
                 np.subtract(rows_of(rate, tile), source if len(source) else 0.0, out=net)
             K, factor = system.K_values(window, tile, ends, scratch)
-            carried, x_face = moments(grid, K, factor, q, scratch), first_face(grid, tile)
-            out = np.empty((q, 2, N + -N % WIDTH))
-            local_terms(out, net, carried, x_face, grid.dx)
-            local, imbalance = out[:, 0, :N], out[:, 1, :N] * grid.dx
-            for face, row, sign in ((0, 0, -1), (len(net), grid.total_rows, 1)):
-                if grid.start + tile[0] + face == row:
-                    for k in range(q):
-                        imbalance[k] += sign * flux_from(
-                            carried[:, face], x_face + face * grid.dx, k
-                        )
-            of_u = largest(window)
-            of_k = abs(factor) * (of_u if K is window else largest(K))
-            found[tile] = local, imbalance, (of_u, of_k, largest(net), largest(source))
+            out, x_face = sums[place[tile]], first_face(grid, tile)
+            if self._fused:
+                three_point_terms(out, net, K, factor, x_face, grid.dx)
+                of_net, of_k = out[2].max(axis=1)
+            else:
+                local_terms(out, net, moments(grid, K, factor, q, scratch), x_face, grid.dx)
+                of_net, of_k = largest(net), largest(K)
+            of_u = of_k if K is window else largest(window)
+            sizes[place[tile]] = of_u, abs(factor) * of_k, of_net, largest(source)
+            if place[tile] in (0, len(place) - 1):
+                outflow[...] += self._through_ends(K, factor, tile, scratch)
 
         system.sweep(V, ends, work)
-        local, imbalance, sizes = zip(*(found[tile] for tile in system.tiles), strict=True)
-        return np.max(local, axis=0), np.sum(imbalance, axis=0), np.max(sizes, axis=0)
+        local, totals = sums[:, :q, 0, :N].max(axis=0), sums[:, :q, 1, :N].sum(axis=0)
+        return local, totals * grid.dx + outflow, sizes.max(axis=0)
 
     def measure(self, V: Array, rate: Array | None) -> Residuals:
         """On the slab that the system is bound to. `rate` is D^alpha u, if it is at hand."""

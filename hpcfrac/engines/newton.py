@@ -11,12 +11,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from itertools import count
 from typing import Protocol
 
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.jacobian import Jacobian
+from hpcfrac.system.kernels import take_step
 from hpcfrac.system.preconditioner import Preconditioner
 from hpcfrac.system.slab import SlabSystem
 
@@ -109,15 +112,28 @@ class Newton:
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()
 
-    def judge(
-        self, step: int, norm: float, step_norm: float, residual_norm: float
-    ) -> Verdict | None:
-        if not math.isfinite(residual_norm + norm + step_norm):
+    def iterate(
+        self, V: Array, residual: Callable[[], Array], solve: Callable[[], Array]
+    ) -> Verdict:
+        """Full steps until there is a verdict. `solve` gives the step for the last `residual`.
+
+        The last iterate gets no residual of its own: the conservation audit is its check.
+        """
+        team, scratch = self.system.team, np.empty(2 * WIDTH)
+        for step in count(1):
+            values = residual()
+            # At rest the Jacobian may be singular. Most residuals show themselves at an end.
+            if step == 1 and not team.max(values[[0, -1]].any() or values.any()):
+                return Verdict.CONVERGED
+            norm, step_norm = np.sqrt(team.sum(take_step(V, solve(), scratch)))
+            if verdict := self.judge(step, norm, step_norm):
+                break
+        return verdict
+
+    def judge(self, step: int, norm: float, step_norm: float) -> Verdict | None:
+        """After the step of this number, from 1."""
+        if not math.isfinite(norm + step_norm):
             return Verdict.NOT_FINITE
-        if residual_norm == 0:
-            return Verdict.CONVERGED
-        if step == 0:
-            return None
         self._norm = norm
         self._sizes.append(step_norm / norm if norm else float(step_norm > 0))
         if self._linear_failures == 0 and self._settled():

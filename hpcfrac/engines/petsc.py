@@ -99,6 +99,16 @@ class _Shell:
     mult = apply
 
 
+class _Steps:
+    """The context of a Python SNES."""
+
+    def __init__(self, solve: Callable[[Any, Any], None]) -> None:
+        self._solve = solve
+
+    def solve(self, snes: Any, right: Any, x: Any) -> None:
+        self._solve(snes, x)
+
+
 class PetscEngine:
     def __init__(self, newton: Newton) -> None:
         self._newton, self._system = newton, newton.system
@@ -144,6 +154,11 @@ class PetscEngine:
         )
         self._own(shell).setUp()
         snes = self._snes = self._own(PETSc.SNES().create(comm))
+        # newtonls copies the iterate through two more vectors, even for full steps. It takes
+        # over, with the same iterates, as soon as an option speaks of SNES.
+        if not any(key.startswith(("snes_", "npc_")) for key in self._given):
+            snes.setType("python")
+            snes.setPythonContext(_Steps(self._full_steps))
         snes.setDM(self._own(da))
         snes.setFunction(_Shell(system.residual, N).apply, self._residual)
         self._matrix = self._own(PETSc.Mat().create(comm)) if self._assembles else None
@@ -223,18 +238,46 @@ class PetscEngine:
             limits = zip(("rtol", "atol", "max_it"), newton.krylov_limits(), strict=True)
             self._ksp.setTolerances(**{k: v for k, v in limits if f"ksp_{k}" not in self._given})
 
+    def _count_linear_solve(self) -> None:
+        ksp = self._ksp
+        self._newton.linear_solved(ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
+
+    def _full_steps(self, snes: Any, x: Any) -> None:
+        shape, step, reasons = (
+            self._system.shape,
+            snes.getSolutionUpdate(),
+            PETSc.SNES.ConvergedReason,
+        )
+        shell, matrix = snes.getJacobian()[:2]
+
+        def evaluate() -> Array:
+            x.getArray()  # tells PETSc that the entries have changed
+            snes.computeFunction(x, self._residual)
+            return np.asarray(self._residual.getArray(True).reshape(shape))
+
+        def solve() -> Array:
+            snes.computeJacobian(x, shell, matrix)
+            self._ksp.setOperators(shell, matrix)
+            self._ksp.solve(self._residual, step)
+            self._count_linear_solve()
+            return np.asarray(step.getArray(True).reshape(shape))
+
+        self._verdict = self._newton.iterate(x.getArray().reshape(shape), evaluate, solve)
+        met = self._verdict is Verdict.CONVERGED
+        snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE if met else reasons.DIVERGED_INNER)
+
     def _judge(self, snes: Any, step: int, norms: tuple[float, float, float]) -> int:
         reasons, (norm, step_norm, residual) = PETSc.SNES.ConvergedReason, norms
         if step == 0:
             self._first_residual = residual
         else:
-            self._newton.linear_solved(
-                self._ksp.getIterationNumber(), self._ksp.getConvergedReason() > 0
-            )
+            self._count_linear_solve()
         rtol, atol, stol, most = snes.getTolerances()
-        verdict = self._newton.judge(step, norm, step_norm, residual)
+        verdict = self._newton.judge(step, norm, step_norm) if step else None
         reason = reasons.CONVERGED_SNORM_RELATIVE
-        if residual <= atol:
+        if not np.isfinite(residual):
+            verdict = Verdict.NOT_FINITE
+        elif residual <= atol:
             verdict, reason = Verdict.CONVERGED, reasons.CONVERGED_FNORM_ABS
         elif step and residual <= rtol * self._first_residual:
             verdict, reason = Verdict.CONVERGED, reasons.CONVERGED_FNORM_RELATIVE
@@ -266,7 +309,7 @@ class PetscEngine:
                 raise error.__cause__ from None
             raise SolverError(f"PETSc failed: {_explained(error)}") from None
         reason = self._snes.getConvergedReason()
-        if reason < 0:
+        if reason < 0 and self._snes.getType() != "python":
             names = {
                 v: k
                 for k, v in vars(PETSc.SNES.ConvergedReason).items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from itertools import count
 
 import numpy as np
 
@@ -30,20 +29,21 @@ class SerialEngine:
 
     def iterate(self, V: Array) -> Verdict:
         newton, residual, step = self._newton, self._vector("residual"), self._vector("step")
-        norm = step_norm = 0.0
-        for k in count():
+
+        def evaluate() -> Array:
             newton.system.residual(V, residual)
-            if verdict := newton.judge(k, norm, step_norm, _norm(residual)):
-                break
+            return residual
+
+        def solve() -> Array:
             newton.linearise(V)
             if newton.preconditioner.direct:
                 newton.preconditioner.apply(residual, step)
                 newton.linear_solved(1, True)
             else:
                 newton.linear_solved(*self._gmres(residual, step, *newton.krylov_limits()))
-            V -= step
-            norm, step_norm = _norm(V), _norm(step)
-        return verdict
+            return step
+
+        return newton.iterate(V, evaluate, solve)
 
     def _gmres(
         self, right: Array, out: Array, rtol: float, atol: float, most: int

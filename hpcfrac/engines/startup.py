@@ -26,7 +26,8 @@ def start_petsc(arguments: Sequence[str] = ()) -> Any:
         import mpi4py.MPI  # noqa: F401  (mpi4py must own MPI, so that it outlives PETSc)
         import petsc4py
 
-        petsc4py.init(["hpcfrac", *arguments])
+        # PETSc's handler would turn a closed pipe or a SIGTERM into a crash report.
+        petsc4py.init(["hpcfrac", "-no_signal_handler", *arguments])
         from petsc4py import PETSc
     except (ImportError, RuntimeError, ValueError, OSError) as error:
         given = f" with the options {' '.join(arguments)}" if arguments else ""

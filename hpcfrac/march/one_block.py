@@ -130,20 +130,22 @@ class OneBlock:
         return 'the solution may blow up, or need method = "slabs"'
 
     def _interpolant(self) -> Callable[[Array], Array]:
-        V, to_state, spectral, span = (
-            self._solver.V,
-            self._system.to_state,
-            self._spectral,
-            self._model.span,
-        )
-        known, initial = self._block.known, self._initial
+        V, system, known, initial = self._solver.V, self._system, self._block.known, self._initial
+        spectral, span = self._spectral, self._model.span
 
         def at(times: Array) -> Array:
-            matrix = spectral.interpolation(times / span)
-            values = matrix @ to_state(V).T
+            matrix, values = spectral.interpolation(times / span), np.empty((len(times), len(V)))
+            # An output time that is a node needs that node's column alone.
+            used = np.flatnonzero(matrix.any(axis=0))
+            columns = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+            for a, b in system.tiles:
+                U = system.to_state(V[a:b, columns])
+                values[:, a:b] = (
+                    matrix[:, columns] @ (U if known is None else U - known[a:b, columns]).T
+                )
             if known is not None:
-                values += initial_part(initial, times, len(V)).T - matrix @ known.T
-            return np.asarray(values)
+                values += initial_part(initial, times, len(V)).T
+            return values
 
         return at
 

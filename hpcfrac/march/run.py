@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
@@ -12,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.conservation.ledger import Ledger, local_terms
+from hpcfrac.conservation.ledger import Ledger
 from hpcfrac.engines.newton import Counts, Engine, Newton
 from hpcfrac.engines.serial import SerialEngine
-from hpcfrac.errors import HpcfracWarning, InputError, suggestion
+from hpcfrac.errors import InputError, suggestion
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.initial import check_data, initial_data
+from hpcfrac.march.notices import Notices
 from hpcfrac.march.one_block import OneBlock
 from hpcfrac.march.plan import make_plan
 from hpcfrac.march.sampling import Frames, Sampler
@@ -26,6 +26,7 @@ from hpcfrac.march.validity import Validity
 from hpcfrac.problem.statement import Problem
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.heap import huge_pages
 from hpcfrac.runtime.launcher import THREAD_VARIABLES
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
@@ -60,7 +61,7 @@ class Run:
         if settings.petsc_options and settings.engine != "petsc":
             raise InputError("PETSc options have no effect on the serial engine; use the petsc one")
         self.problem, self.team, self.settings, self.clock = problem, team, settings, clock
-        self.warnings: dict[str, str] = {}
+        self.warnings = Notices()
         if settings.engine == "petsc":
             from hpcfrac.engines import petsc
 
@@ -70,12 +71,7 @@ class Run:
         self.system = SlabSystem(plan.model, plan.form, plan.grid, plan.N, team, threads, clock)
         self.memory = plan.memory(self.system, settings.engine, settings.keeps_slabs)
         for message in plan.warnings:
-            self.warn(message)
-
-    def warn(self, message: str, subject: str | None = None) -> None:
-        if (subject or message) not in self.warnings:
-            self.warnings[subject or message] = message
-            warnings.warn(message, HpcfracWarning, stacklevel=2)
+            self.warnings.warn(message)
 
     def check_fit(self) -> None:
         if self.settings.engine == "petsc":
@@ -101,6 +97,7 @@ class Run:
         plan, team, clock = self.plan, self.team, self.clock
         with clock.stage("setup"):
             stack.callback(self.system.threads.close)
+            stack.enter_context(huge_pages(2 * self.memory))
             if team.size > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
                 from threadpoolctl import threadpool_limits
 
@@ -114,11 +111,15 @@ class Run:
             check_data(plan, self.system)
             self.sampler, self._validity = Sampler(plan, team, initial), Validity(plan, team)
         with clock.stage("compile"):
-            kernels = [*self.system.kernels(), *self.newton.preconditioner.kernels(), local_terms]
+            kernels = [
+                k
+                for part in (self.system, self.newton.preconditioner, self.ledger)
+                for k in part.kernels()
+            ]
             team.leader_first(lambda: [kernel.load() for kernel in kernels])
         with clock.stage("solve"):
             self.scheme = (SlabMarch if plan.marches else OneBlock)(
-                plan, solver, initial, self.warn
+                plan, solver, initial, self.warnings.warn
             )
         self._emitted, self._error = 0, 0.0
         self._since_output = np.zeros_like(self.ledger.worst)
@@ -162,7 +163,7 @@ class Run:
             from hpcfrac.engines.petsc import unused_options
 
             if unused := self.team.share(unused_options()):
-                self.warn(f"these PETSc options were not used: {' '.join(unused)}")
+                self.warnings.warn(f"these PETSc options were not used: {' '.join(unused)}")
         return True
 
     def _emit(
@@ -188,7 +189,7 @@ class Run:
 
         if self._validity.active and len(offsets) and len(nodes):
             for subject, message in self._validity.warnings(piece.at(offsets[-1:]), offsets[-1:]):
-                self.warn(message, subject)
+                self.warnings.warn(message, subject)
         for batch in self.sampler.batches(len(times)):
             u = np.zeros((0, 0))
             if values or self.plan.model.exact is not None:
@@ -234,12 +235,14 @@ class Run:
         self._since_output = np.array(scalars["since_output"])
         self._emitted, self._error = scalars["emitted"], scalars["error"]
         for subject, message in scalars["warnings"].items():
-            self.warn(message, subject)
+            self.warnings.warn(message, subject)
 
     def summary(self, status: str) -> dict[str, Any]:
         *seconds, error = self.team.max([*self.clock.seconds.values(), self._error]).tolist()
         if error == np.inf:
-            self.warn("equation.exact is not finite at some output points, so no error is given")
+            self.warnings.warn(
+                "equation.exact is not finite at some output points, so no error is given"
+            )
         summary = {
             "status": status,
             "engine": self.settings.engine,

@@ -12,9 +12,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import caching
 
+LANES = 0
+"""In a kernel, the length of the fast axis if it was compiled for one length, and else 0."""
+
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SHORTHAND = {
     "i": numba.int64,
     "f": numba.float64,
@@ -41,19 +46,39 @@ class _ForgivingCache(caching.FunctionCache):
             super().save_overload(sig, data)
 
 
+@cache
+def _surroundings() -> str:
+    """What a kernel depends on beside its own file: the code that it inlines, and the processor."""
+    shared = (Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "product.py"))
+    processor = llvm.get_host_cpu_name() + llvm.get_host_cpu_features().flatten()
+    return hashlib.sha256(b"".join(shared) + processor.encode()).hexdigest()[:8]
+
+
 class Kernel:
     """A function with one signature. It allocates nothing, and releases the interpreter's lock."""
 
-    def __init__(self, function: Callable[..., Any], signature: str) -> None:
-        self._function, self._signature = function, signature
+    def __init__(self, function: Callable[..., Any], signature: str, lanes: int = 0) -> None:
+        self._function, self._signature, self._lanes = function, signature, lanes
         self._compiled: Any = None
+        self._variants = {lanes: self}
         self.__doc__ = function.__doc__
+
+    def for_lanes(self, lanes: int) -> Kernel:
+        """The same kernel with `LANES` set, or as it is for 0."""
+        if lanes not in self._variants:
+            self._variants[lanes] = Kernel(self._function, self._signature, lanes)
+        return self._variants[lanes]
 
     def load(self) -> Any:
         if self._compiled is None:
-            dispatcher = inner(self._function)
+            function = types.FunctionType(
+                self._function.__code__, self._function.__globals__ | {"LANES": self._lanes}
+            )
+            # Each variant has its own files. Two jobs that add to one index could mix them up.
+            function.__qualname__ += f"_{self._lanes}_{_surroundings()}"
+            dispatcher = numba.njit(**_OPTIONS)(function)
             with suppress(Exception):  # no folder can be written
-                dispatcher._cache = _ForgivingCache(self._function)
+                dispatcher._cache = _ForgivingCache(function)
             dispatcher.compile(tuple(_SHORTHAND[word] for word in self._signature.split()))
             dispatcher.disable_compile()
             self._compiled = dispatcher
@@ -64,9 +89,8 @@ class Kernel:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A function that kernels call."""
-    options: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    """A function that kernels call. It is inlined, so that it sees their constants."""
+    return numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function)
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
@@ -20,39 +20,36 @@ class InterfaceSystem:
 
     def __init__(self, blocks: Array) -> None:
         pieces, _, lanes, size, _ = blocks.shape
-        self._shape = lanes, pieces * size
+        # Taking the pieces from both ends in turn folds the cycle into a band.
+        self._place = np.minimum(2 * np.arange(pieces), 2 * np.arange(pieces)[::-1] + 1)
         piece, side, lane, i, j = np.indices(blocks.shape, sparse=True)
-        row, column = piece * size + i, (piece + side - 1) % pieces * size + j
+        row = self._place[piece] * size + i
+        column = self._place[(piece + side - 1) % pieces] * size + j
         self._dense: Array | None = None
-        self._factors: Any = None
-        if pieces * size <= _DENSE_UP_TO or pieces <= 3:
-            self._dense = np.zeros((*self._shape, pieces * size), blocks.dtype)
+        if pieces * size <= _DENSE_UP_TO or pieces <= 2:
+            self._dense = np.zeros((lanes, pieces * size, pieces * size), blocks.dtype)
             np.add.at(self._dense, (lane, row, column), blocks)
             return
 
-        from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
+        from scipy.linalg import get_lapack_funcs
 
-        rows, columns = np.broadcast_arrays(
-            lane * pieces * size + row, lane * pieces * size + column
-        )
-        stored = blocks != 0
-        entries = (rows[stored].astype(np.intc), columns[stored].astype(np.intc))
-        try:
-            self._factors = splu(csc_array((blocks[stored], entries), (lanes * pieces * size,) * 2))
-        except RuntimeError:
-            self._factors = None
+        factor, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (blocks,))
+        self._width = width = 3 * size - 1
+        storage = np.zeros((lanes, pieces * size, 3 * width + 1), blocks.dtype)
+        storage[lane, column, 2 * width + row - column] = blocks
+        packed = storage.reshape(-1, 3 * width + 1).T
+        self._factors, self._pivots, _ = factor(packed, width, width, overwrite_ab=True)
 
     def solve(self, right: Array) -> Array:
         """From and to (pieces, lanes, size)."""
         pieces, lanes, size = right.shape
-        flat = right.transpose(1, 0, 2).reshape(self._shape)
-        solution = np.full_like(flat, np.nan)
-        if self._dense is not None:
-            try:
-                solution = np.linalg.solve(self._dense, flat[..., None])
-            except np.linalg.LinAlgError:
-                pass
-        elif self._factors:
-            solution = self._factors.solve(flat.ravel())
-        return solution.reshape(lanes, pieces, size).transpose(1, 0, 2)
+        folded = np.empty((lanes, pieces, size), right.dtype)
+        folded[:, self._place] = right.transpose(1, 0, 2)
+        solution = np.full_like(folded, np.nan)
+        if self._dense is None:
+            band = self._factors, self._width, self._width
+            solution, _ = self._substitute(*band, folded.ravel(), self._pivots)
+        else:
+            with suppress(np.linalg.LinAlgError):
+                solution = np.linalg.solve(self._dense, folded.reshape(lanes, -1, 1))
+        return solution.reshape(folded.shape)[:, self._place].transpose(1, 0, 2)

@@ -7,52 +7,37 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.runtime.jit import inner, kernel
-from hpcfrac.system.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
+from hpcfrac.runtime.jit import LANES, inner, kernel
+from hpcfrac.runtime.product import AHEAD, product
+from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, prefetch, splat, store
 
 NOTHING = np.empty((0, 0))
 """Stands for an absent array, so that each kernel has one signature."""
 
 BLOCK = 8
-"""Rows that share each load of the dense matrix."""
+"""Rows that go through all the steps of a kernel together."""
 
 
 @inner
-def product(out: Any, a: Any, matrix: Any, rows: int, depth: int, width: int) -> None:
-    """``out = a @ matrix``, for pointers to (rows, width), (rows, depth) and (depth, width)."""
-    if rows < BLOCK or width < WIDTH:
-        for i in range(rows):
-            for n in range(width):
-                total = 0.0
-                for k in range(depth):
-                    total += a[i * depth + k] * matrix[k * width + n]
-                out[i * width + n] = total
-        return
-    for block in range(0, rows, BLOCK):
-        i = min(block, rows - BLOCK)
-        for vector in range(0, width, WIDTH):
-            n = min(vector, width - WIDTH)
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
-            for k in range(depth):
-                m = load(matrix, k * width + n)
-                column = moved(a, i * depth + k)
-                s0 = fma(splat(column[0]), m, s0)
-                s1 = fma(splat(column[depth]), m, s1)
-                s2 = fma(splat(column[2 * depth]), m, s2)
-                s3 = fma(splat(column[3 * depth]), m, s3)
-                s4 = fma(splat(column[4 * depth]), m, s4)
-                s5 = fma(splat(column[5 * depth]), m, s5)
-                s6 = fma(splat(column[6 * depth]), m, s6)
-                s7 = fma(splat(column[7 * depth]), m, s7)
-            target = moved(out, i * width + n)
-            store(target, 0, s0)
-            store(target, width, s1)
-            store(target, 2 * width, s2)
-            store(target, 3 * width, s3)
-            store(target, 4 * width, s4)
-            store(target, 5 * width, s5)
-            store(target, 6 * width, s6)
-            store(target, 7 * width, s7)
+def _less_scaled(out: Any, values: Any, scale: float, size: int) -> None:
+    whole = size - size % WIDTH
+    for j in range(0, whole, WIDTH):
+        prefetch(values, j + AHEAD)
+        store(out, j, fma(splat(-scale), load(values, j), load(out, j)))
+    for j in range(whole, size):
+        out[j] -= scale * values[j]
+
+
+@inner
+def _less_second_difference(out: Any, K: Any, scale: float, size: int, N: int) -> None:
+    whole = size - size % WIDTH
+    for j in range(0, whole, WIDTH):
+        prefetch(K, j + AHEAD)
+        middle = load(K, j + N)
+        difference = (load(K, j + 2 * N) - middle) - (middle - load(K, j))
+        store(out, j, fma(splat(-scale), difference, load(out, j)))
+    for j in range(whole, size):
+        out[j] -= scale * ((K[j + 2 * N] - K[j + N]) - (K[j + N] - K[j]))
 
 
 @kernel("out2 in2 in2 in2 in2 in2 f in2 out1")
@@ -70,36 +55,36 @@ def balance(
     """``out = (mass * (state - known)) @ CT - scale * spatial - source``, in one pass.
 
     If `spatial` has two rows more than `out`, its second difference takes its place. Any of
-    `known`, `mass`, `spatial` and `source` may be NOTHING. `scratch` holds 2 BLOCK rows.
+    `known`, `mass`, `spatial` and `source` may be NOTHING. `scratch` holds BLOCK rows.
     """
-    rows, N = out.shape
-    three_point = len(spatial) == rows + 2
-    work = pointer(scratch)
-    step = 2 * BLOCK
-    for block in range(0, rows, step):
-        first = max(min(block, rows - step), 0) * N
-        size = min(step, rows) * N
+    rows, N = len(out), LANES or out.shape[1]
+    work, count = pointer(scratch), BLOCK if LANES else min(BLOCK, rows)
+    size = count * N
+    for block in range(0, rows, BLOCK):
+        first = min(block, rows - count) * N
         z, target = moved(pointer(state), first), moved(pointer(out), first)
+        coming = moved(z, AHEAD)
         if len(known):
             r = moved(pointer(known), first)
+            for j in range(0, size, 2 * WIDTH):
+                prefetch(r, j + AHEAD)
             for j in range(size):
                 work[j] = z[j] - r[j]
+            z = work
         if len(mass):
-            m, v = moved(pointer(mass), first), work if len(known) else z
+            m = moved(pointer(mass), first)
+            for j in range(0, size, 2 * WIDTH):
+                prefetch(m, j + AHEAD)
             for j in range(size):
-                work[j] = v[j] * m[j]
-        product(target, work if len(known) or len(mass) else z, pointer(CT), size // N, N, N)
-        K = moved(pointer(spatial), first)
-        if three_point:
-            for j in range(size):
-                target[j] -= scale * ((K[j + 2 * N] - K[j + N]) - (K[j + N] - K[j]))
+                work[j] = z[j] * m[j]
+            z = work
+        product(target, z, pointer(CT), count, N, N, coming, moved(target, AHEAD))
+        if len(spatial) == rows + 2:
+            _less_second_difference(target, moved(pointer(spatial), first), scale, size, N)
         elif len(spatial):
-            for j in range(size):
-                target[j] -= scale * K[j]
+            _less_scaled(target, moved(pointer(spatial), first), scale, size)
         if len(source):
-            s = moved(pointer(source), first)
-            for j in range(size):
-                target[j] -= s[j]
+            _less_scaled(target, moved(pointer(source), first), 1.0, size)
 
 
 @kernel("out2 in2 i in1 f out1")
@@ -152,3 +137,26 @@ def magnitude(values: Array, scratch: Array) -> float:
 
 def largest(values: Array | float) -> float:
     return abs(values) if isinstance(values, float) else float(magnitude(values, np.empty(WIDTH)))
+
+
+@kernel("out2 in2 out1")
+def take_step(V: Array, step: Array, scratch: Array) -> tuple[float, float]:
+    """``V -= step``, and the squared norms of both, in one pass. `scratch` holds two vectors."""
+    target, source, size = pointer(V), pointer(step), V.size
+    of_v = of_step = splat(0.0)
+    whole = size - size % WIDTH
+    for j in range(0, whole, WIDTH):
+        change = load(source, j)
+        value = load(target, j) - change
+        store(target, j, value)
+        of_v, of_step = fma(value, value, of_v), fma(change, change, of_step)
+    store(pointer(scratch), 0, of_v)
+    store(pointer(scratch), WIDTH, of_step)
+    for j in range(whole, size):
+        target[j] -= source[j]
+        scratch[0] += target[j] * target[j]
+        scratch[WIDTH] += source[j] * source[j]
+    for j in range(1, WIDTH):
+        scratch[0] += scratch[j]
+        scratch[WIDTH] += scratch[WIDTH + j]
+    return scratch[0], scratch[WIDTH]

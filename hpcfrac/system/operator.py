@@ -17,7 +17,7 @@ from hpcfrac.spatial.grid import Grid
 from hpcfrac.spatial.stencils import Stencil
 from hpcfrac.system import kernels
 
-TILE_VALUES = 32768
+TILE_VALUES = 65536
 
 Tile = tuple[int, int]
 Slope = Array | float
@@ -45,7 +45,8 @@ class Scratch:
         if view is None:
             size = int(np.prod(shape))
             if len(self._buffers.get(name, ())) < size + 8:
-                self._buffers[name] = np.zeros(size + size // 16 + 8)
+                self._buffers[name] = np.empty(size + min(size // 16, TILE_VALUES) + 8)
+                self._buffers[name][size:] = 0.0
                 self._views.clear()
             view = self._views[name, shape] = self._buffers[name][:size].reshape(shape)
         return view

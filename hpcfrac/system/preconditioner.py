@@ -143,7 +143,7 @@ class Preconditioner:
 
     def kernels(self) -> list[Kernel]:
         tridiagonal = self._system.grid.bandwidth == 1
-        return [sweeps.factor, sweeps.forward, sweeps.backward] if tridiagonal else []
+        return sweeps.kernels(self._system.lanes) + sweeps.kernels(0) if tridiagonal else []
 
     @property
     def exact(self) -> bool:

@@ -13,7 +13,7 @@ from hpcfrac.system.banded import PartitionedBand
 from hpcfrac.system.interface import InterfaceSystem
 from hpcfrac.system.modes import Modes
 from hpcfrac.system.operator import Scratch
-from hpcfrac.system.simd import WIDTH
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.slab import SlabSystem
 
 _ROWS_FOR_A_THREAD = 2048
@@ -80,6 +80,9 @@ class ShiftedTridiagonals:
         self._slots = (starts[:, None] + np.arange(pair)).ravel()
         self._first_slots = np.searchsorted(self._slots, np.arange(lanes))
         self._modes = modes
+        factor, self._forward, self._backward = sweeps.kernels(
+            system.lanes * (2 * lanes == system.N)
+        )
 
         self._lower, diagonal, self._upper = lower, _, upper = pencil.bands
         outside = np.zeros(1), np.zeros(1)  # the neighbours' entries in our first and last columns
@@ -107,7 +110,7 @@ class ShiftedTridiagonals:
             own = self._pieces[k]
             entries = lower[own], upper[own], pencil.mass[own], rest[own]
             shifts = modes.shifts.view(float)
-            sweeps.factor(
+            factor(
                 self._pivots[own], self._spikes[own], carry[k], shifts, *entries, self._joined[k]
             )
 
@@ -129,7 +132,7 @@ class ShiftedTridiagonals:
         def down(k: int, thread: int) -> None:
             own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
             factors = self._pivots[own], self._lower[own], self._upper[own]
-            sweeps.forward(
+            self._forward(
                 swept[own], carry[k], right[own], modes.into_lanes, *factors, self._joined[k], work
             )
 
@@ -145,7 +148,7 @@ class ShiftedTridiagonals:
         def up(k: int, thread: int) -> None:
             own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
             factors = self._pivots[own], self._spikes[own], self._upper[own]
-            sweeps.backward(
+            self._backward(
                 out[own], carry[k], swept[own], modes.out_of_lanes, *factors, self._joined[k], work
             )
 

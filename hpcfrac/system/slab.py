@@ -28,9 +28,17 @@ from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Tile, ti
 from hpcfrac.system.pointwise import Field
 from hpcfrac.temporal.block import TimeBlock
 
+_LARGE_GRID = 20_000
+
 
 def rows_of(array: Array | None, tile: Tile) -> Array:
     return NOTHING if array is None else array[tile[0] : tile[1]]
+
+
+def _odd_power(values: Array, exponent: float) -> Array:
+    result = np.abs(values)
+    result **= exponent
+    return np.asarray(np.copysign(result, values, out=result))
 
 
 class SlabSystem:
@@ -46,6 +54,9 @@ class SlabSystem:
     ) -> None:
         self.grid, self.N, self.team, self.threads, self.clock = grid, N, team, threads, clock
         self.exponent = form.exponent
+        #: On a large grid it pays to compile the kernels for this N.
+        self.lanes = N if grid.total_rows >= max(_LARGE_GRID, 64 * grid.ranks) else 0
+        self._balance = kernels.balance.for_lanes(self.lanes)
         self.operator = Operator(grid)
         self.scratch = [Scratch() for _ in range(threads.count)]
 
@@ -86,7 +97,7 @@ class SlabSystem:
 
     def kernels(self) -> list[Kernel]:
         compiled = [field.kernel for field in self.fields if field.kernel]
-        return [kernels.balance, kernels.stencil, kernels.magnitude, *compiled]
+        return [self._balance, kernels.stencil, kernels.magnitude, kernels.take_step, *compiled]
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -116,10 +127,10 @@ class SlabSystem:
                 boundary.bind(block.times)
 
     def to_state(self, V: Array) -> Array:
-        return V if self.exponent == 1 else np.copysign(np.abs(V) ** self.exponent, V)
+        return V if self.exponent == 1 else _odd_power(V, self.exponent)
 
     def to_unknown(self, u: Array) -> Array:
-        return u if self.exponent == 1 else np.copysign(np.abs(u) ** (1 / self.exponent), u)
+        return u if self.exponent == 1 else _odd_power(u, 1 / self.exponent)
 
     def end_data(self, V: Array) -> list[EndData]:
         ends = self.boundaries
@@ -179,8 +190,8 @@ class SlabSystem:
         values, factor = K
         if len(values) and not self.operator.three_point:
             values = self.operator.outer(values, scratch)
-        work = scratch("block", 2 * kernels.BLOCK * self.N)
-        kernels.balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
+        work = scratch("block", kernels.BLOCK * self.N)
+        self._balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
 
     def residual(self, V: Array, out: Array) -> None:
         ends = self.end_data(V)

@@ -15,9 +15,9 @@ from __future__ import annotations
 from typing import Any
 
 from hpcfrac.arrays import Array
-from hpcfrac.runtime.jit import inner, kernel
-from hpcfrac.system.kernels import product
-from hpcfrac.system.simd import (
+from hpcfrac.runtime.jit import LANES, Kernel, inner, kernel
+from hpcfrac.runtime.product import AHEAD, product
+from hpcfrac.runtime.simd import (
     WIDTH,
     complex_from_real,
     complex_product,
@@ -26,11 +26,12 @@ from hpcfrac.system.simd import (
     load,
     moved,
     pointer,
+    prefetch,
     splat,
     store,
 )
 
-STRIP = 64
+STRIP = 8
 """Rows that are transformed and swept at a time, within the first-level cache."""
 
 
@@ -59,7 +60,7 @@ def factor(
     `carry` has one slot for each vector of lanes. Its rows are the current row's excess, its
     spike, the neighbour's fill-in, and what the neighbour's excess has gained.
     """
-    rows, width = pivots.shape
+    rows, width = len(pivots), LANES or pivots.shape[1]
     slots = carry.shape[1]
     excess = pointer(carry)
     spike, fill, gained = moved(excess, slots), moved(excess, 2 * slots), moved(excess, 3 * slots)
@@ -103,27 +104,39 @@ def forward(
     The rows of `carry` are the last value, the neighbour's fill-in, and the sum that the
     neighbour's right side gains. The last row's value is left undivided.
     """
-    rows, width = swept.shape
-    N, slots = right.shape[1], carry.shape[1]
-    work, value = pointer(scratch), pointer(carry)
+    rows, width, N = len(swept), LANES or swept.shape[1], LANES or right.shape[1]
+    work, value, slots = pointer(scratch), pointer(carry), carry.shape[1]
     fill, gained = moved(value, slots), moved(value, 2 * slots)
     for first in range(0, rows, STRIP):
-        count = min(STRIP, rows - first)
-        product(work, moved(pointer(right), first * N), pointer(into_lanes), count, N, width)
-        for j in range(first, first + count):
-            before = splat(lower[j])
-            for slot in range(0, width, WIDTH):
-                n = min(slot, width - WIDTH)
-                y = fma(before, load(value, slot), load(work, (j - first) * width + n))
-                if j < rows - 1:
-                    inverse = load(pointer(pivots), j * width + n)
+        count, own = min(STRIP, rows - first), moved(pointer(right), first * N)
+        inverses = moved(pointer(pivots), first * width)
+        target = moved(pointer(swept), first * width)
+        product(
+            work,
+            own,
+            pointer(into_lanes),
+            count,
+            N,
+            width,
+            moved(own, AHEAD),
+            moved(inverses, AHEAD),
+        )
+        for slot in range(0, width, WIDTH):
+            y, P, gain = load(value, slot), load(fill, slot), load(gained, slot)
+            for i in range(count):
+                at = i * width + min(slot, width - WIDTH)
+                y = fma(splat(pointer(lower)[first + i]), y, load(work, at))
+                if first + i < rows - 1:
+                    prefetch(target, at + AHEAD)
+                    inverse = load(inverses, at)
                     y = complex_product(y, inverse)
-                    store(pointer(swept), j * width + n, y)
+                    store(target, at, y)
                     if joined:
-                        P = load(fill, slot)
-                        store(gained, slot, load(gained, slot) + complex_product(y, P))
-                        store(fill, slot, complex_product(P, inverse * splat(upper[j])))
-                store(value, slot, y)
+                        gain = gain + complex_product(y, P)
+                        P = complex_product(P, inverse * splat(pointer(upper)[first + i]))
+            store(value, slot, y)
+            store(fill, slot, P)
+            store(gained, slot, gain)
         if joined:
             _flush(fill, slots, 1e-150 * abs(upper[first]))
 
@@ -144,23 +157,30 @@ def backward(
 
     The rows of `carry` are the piece's last unknown and its left neighbour's.
     """
-    rows, width = swept.shape
-    N = out.shape[1]
+    rows, width, N = len(swept), LANES or swept.shape[1], LANES or out.shape[1]
     work, value = pointer(scratch), pointer(carry)
     neighbour = moved(value, carry.shape[1])
     for last in range(rows, 0, -STRIP):
         first = max(last - STRIP, 0)
-        for j in range(last - 1, first - 1, -1):
-            after = splat(upper[j])
-            for slot in range(0, width, WIDTH):
-                n = min(slot, width - WIDTH)
-                x = load(value, slot)
+        for slot in range(0, width, WIDTH):
+            n, x, beside = min(slot, width - WIDTH), load(value, slot), load(neighbour, slot)
+            for j in range(last - 1, first - 1, -1):
                 if j < rows - 1:
+                    prefetch(pointer(swept), j * width + n - 2 * AHEAD)
                     y = load(pointer(swept), j * width + n)
                     if joined:
-                        G = load(pointer(spikes), j * width + n)
-                        y = y + complex_product(G, load(neighbour, slot))
-                    x = y + complex_product(x, load(pointer(pivots), j * width + n) * after)
-                    store(value, slot, x)
+                        prefetch(pointer(spikes), j * width + n - 2 * AHEAD)
+                        y = y + complex_product(load(pointer(spikes), j * width + n), beside)
+                    x = y + complex_product(
+                        x, load(pointer(pivots), j * width + n) * splat(pointer(upper)[j])
+                    )
                 store(work, (j - first) * width + n, x)
-        product(moved(pointer(out), first * N), work, pointer(out_of_lanes), last - first, width, N)
+            store(value, slot, x)
+        target = moved(pointer(out), first * N)
+        coming = moved(target, -2 * AHEAD), moved(pointer(pivots), first * width - 2 * AHEAD)
+        product(target, work, pointer(out_of_lanes), last - first, width, N, coming[0], coming[1])
+
+
+def kernels(lanes: int) -> list[Kernel]:
+    """`lanes` is 0, or N where the arrays of lanes have N columns too."""
+    return [each.for_lanes(lanes) for each in (factor, forward, backward)]

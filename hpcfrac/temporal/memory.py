@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -35,6 +35,18 @@ def _integral(count: int, times: int, size: int) -> Array:
     return np.pad(matrix, ((0, size - len(matrix)), (0, 0)))
 
 
+def _absorbed_by(kernel: Exponentials, size: int, width: float) -> Array:
+    """(terms, size): the amplitudes that a slab's coefficients leave at its end."""
+    rates, _ = kernel.first(kernel.count(_SINGULAR / width))
+    return np.asarray(width * decay_moments(rates * width, size) * (-1.0) ** np.arange(size))
+
+
+def _released_over(kernel: Exponentials, slab: RadauSlab, width: float) -> Array:
+    """(terms, N): what a unit amplitude adds to the next slab's values."""
+    rates, weights = kernel.first(kernel.count(_SINGULAR / width))
+    return np.asarray(weights[:, None] * slab.project_decay(rates * width))
+
+
 class Memory:
     def __init__(self, slab: RadauSlab, initial: Mapping[float, Array], points: int) -> None:
         """`initial` holds, by exponent e, the data that multiply ``t^e / Gamma(e + 1)``."""
@@ -42,7 +54,7 @@ class Memory:
         self.m = m = math.floor(slab.alpha)
         self.beta = slab.alpha - m
         self.last_width = 0.0
-        self._kernel = Exponentials(self.beta) if self.beta else None
+        self._kernel = Exponentials(self.beta or 0.5)  # unused if alpha is whole
 
         # A whole alpha has no memory: its initial data are the Taylor coefficients.
         self._exponents = list(initial) if self.beta else []
@@ -57,24 +69,8 @@ class Memory:
         self._integrals = [_integral(slab.N, m - k, size) @ slab.to_legendre for k in range(m + 1)]
         self._monomials = np.array([_integral(1, k, size)[:, 0] for k in range(m)]).reshape(m, size)
         self._powers = [slab.project_power(k + self.beta) for k in range(m)]
-        self._absorbed = lru_cache(16)(self._absorbed_by)
-        self._released = lru_cache(16)(self._released_over)
-
-    def _terms(self, width: float) -> tuple[Array, Array]:
-        assert self._kernel
-        return self._kernel.first(self._kernel.count(_SINGULAR / width))
-
-    def _absorbed_by(self, width: float) -> Array:
-        """(terms, size): the amplitudes that a slab's coefficients leave at its end."""
-        mirrored = (-1.0) ** np.arange(self._size)
-        return np.asarray(
-            width * decay_moments(self._terms(width)[0] * width, self._size) * mirrored
-        )
-
-    def _released_over(self, width: float) -> Array:
-        """(terms, N): what a unit amplitude adds to the next slab's values."""
-        rates, weights = self._terms(width)
-        return np.asarray(weights[:, None] * self.slab.project_decay(rates * width))
+        self._absorbed = lru_cache(16)(partial(_absorbed_by, self._kernel, self._size))
+        self._released = lru_cache(16)(partial(_released_over, self._kernel, slab))
 
     def initial_part(self, elapsed: float, width: float) -> Array:
         """(points, N): the initial data's share of the known part."""
@@ -99,7 +95,7 @@ class Memory:
         for k, projected in enumerate(self._powers):
             e = k + self.beta
             matrix[self._taylor.start + k] = projected * width**e / math.gamma(e + 1) if e else 1.0
-        if self._kernel and self.last_width:
+        if self.beta and self.last_width:
             absorbed, released = self._absorbed(self.last_width), self._released(width)
             shared = min(len(absorbed), len(released))
             matrix[self._last] = absorbed[:shared].T @ released[:shared]
@@ -109,7 +105,7 @@ class Memory:
 
     def advance(self, width: float, w: Array) -> None:
         """Take in the slab just solved, whose D^alpha u at the nodes is `w`, (points, N)."""
-        if self._kernel:
+        if self.beta:
             if self.last_width:
                 self._age(width, self._kernel.count(_FORGOTTEN / width))
             g = self.state[self._last]
@@ -133,7 +129,7 @@ class Memory:
         rows, points = self._last.stop + count, self.state.shape[1]
         if rows != len(self.state):
             self.state.resize((rows, points), refcheck=False)
-        decay = np.exp(-self._terms(width)[0][:count] * width)[:, None]
+        decay = np.exp(-self._kernel.first(count)[0] * width)[:, None]
         absorbed = self._absorbed(self.last_width)[:count]
         for start in range(0, points, _COLUMNS):
             strip = self.state[:, start : start + _COLUMNS]

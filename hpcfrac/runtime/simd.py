@@ -20,6 +20,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 4
+ROWS = 4  # of a tile: with three vectors each, they fill the 16 registers of AVX2
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _POINTER = types.CPointer(types.float64)
@@ -49,6 +50,7 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
         1: lambda context, a: (signature, lower),
         2: lambda context, a, b: (signature, lower),
         3: lambda context, a, b, c: (signature, lower),
+        8: lambda context, a, b, c, d, e, f, g, h: (signature, lower),
     }
     return intrinsic(typers[len(signature.args)])
 
@@ -102,6 +104,50 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, size), a, size)
 
 
+def _prefetch(builder: Any, base: Any, index: Any) -> Any:
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(
+        function, [builder.bitcast(builder.gep(base, [index]), byte), *map(word, (0, 3, 1))]
+    )
+    return index
+
+
+def _tile(vectors: int) -> Any:
+    """ROWS rows by `vectors` vectors of a matrix product, summed in registers.
+
+    Its arguments are those of `kernels.product`, then the first column. Each step along the
+    depth also prefetches its share of ROWS rows from the two `coming` pointers.
+    """
+
+    def emit(b: Any, out: Any, a: Any, matrix: Any, depth: Any, width: Any, *rest: Any) -> Any:
+        (*coming, first), number = rest, depth.type
+        last = b.sub(width, number(WIDTH))
+        starts = [b.add(first, number(WIDTH * v)) for v in range(vectors)]
+        starts = [b.select(b.icmp_signed("<", n, last), n, last) for n in starts]
+        zero = ir.Constant(_VECTOR, None)
+        sums = [[cgutils.alloca_once_value(b, zero) for _ in starts] for _ in range(ROWS)]
+        with cgutils.for_range(b, depth) as loop:
+            row = b.gep(matrix, [b.mul(loop.index, width)])
+            entries = [b.load(_at(b, row, n), align=8) for n in starts]
+            for stream in coming:
+                _prefetch(b, stream, b.mul(loop.index, number(ROWS)))
+            for i, totals in enumerate(sums):
+                factor = _splat(b, b.load(b.gep(a, [b.add(b.mul(number(i), depth), loop.index)])))
+                for entry, total in zip(entries, totals, strict=True):
+                    b.store(_llvm(b, "fmuladd", factor, entry, b.load(total)), total)
+        for i, totals in enumerate(sums):
+            for n, total in zip(starts, totals, strict=True):
+                _store(b, out, b.add(b.mul(number(i), width), n), b.load(total))
+        return first
+
+    whole = types.int64
+    return _instruction(whole(*[_POINTER] * 3, whole, whole, _POINTER, _POINTER, whole), emit)
+
+
+tile_of_two, tile_of_three = _tile(2), _tile(3)
+prefetch = _instruction(types.int64(_POINTER, types.int64), _prefetch)
 load = _instruction(_LANES(_POINTER, types.int64), lambda b, p, i: b.load(_at(b, p, i), align=8))
 store = _instruction(types.int64(_POINTER, types.int64, _LANES), _store)
 splat = _instruction(_LANES(types.float64), _splat)

@@ -1,0 +1,68 @@
+"""Numba kernels that sum the terms of the conservation laws over a tile."""
+
+from __future__ import annotations
+
+from hpcfrac.arrays import Array
+from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
+
+
+@kernel("out3 in2 in3 f f")
+def local_terms(out: Array, rate: Array, moments: Array, x_face: float, dx: float) -> None:
+    """For each k, into ``out[k]``: the largest local residual, and the sum of x^k rate.
+
+    The last vector of a row overruns into the next, so the arrays need slack, and the rows of
+    `out` are padded to whole vectors.
+    """
+    rows, N = rate.shape
+    padded, layer, inverse = out.shape[2], (rows + 1) * N, splat(1 / dx)
+    for k in range(len(moments)):
+        for n in range(0, N, WIDTH):
+            worst = total = before = splat(0.0)
+            for i in range(rows + 1):
+                x, at_face = x_face + i * dx, moved(pointer(moments), i * N + n)
+                flux, weight, binomial = load(at_face, 0), 1.0, 1
+                for m in range(1, k + 1):
+                    binomial = k if m == 1 else binomial * (k - m + 1) // m
+                    flux = fma(flux, splat(x), load(at_face, m * layer) * splat(binomial))
+                    weight *= x - dx / 2
+                if i:
+                    growth = splat(weight) * load(pointer(rate), (i - 1) * N + n)
+                    worst = larger(worst, fma(flux - before, inverse, growth))
+                    total = total + growth
+                before = flux
+            store(pointer(out), 2 * k * padded + n, worst)
+            store(pointer(out), (2 * k + 1) * padded + n, total)
+
+
+@kernel("out3 in2 in2 f f f")
+def three_point_terms(
+    out: Array, rate: Array, K: Array, factor: float, x_face: float, dx: float
+) -> None:
+    """`local_terms` for k = 0 and 1 of the three-point stencil, with the fluxes formed on the way.
+
+    ``out[2]`` gets the largest rate and the largest K. Rows must hold at least one vector.
+    """
+    rows, N = rate.shape
+    padded, inverse, step = out.shape[2], splat(1 / dx), splat(dx)
+    slope, mean = splat(-factor / dx), splat(factor / 2)
+    for vector in range(0, N, WIDTH):
+        n = min(vector, N - WIDTH)
+        left, right, face = load(pointer(K), n), load(pointer(K), N + n), splat(x_face)
+        mass_flux = (right - left) * slope
+        moment_flux = fma(mass_flux, face, (left + right) * mean)
+        worst0 = worst1 = total0 = total1 = of_rate = splat(0.0)
+        of_k, middle = larger(larger(of_rate, left), right), splat(0.5)
+        for i in range(rows):
+            left, right = right, load(pointer(K), (i + 2) * N + n)
+            growth = load(pointer(rate), i * N + n)
+            weighted = growth * fma(middle, step, face)
+            flux0 = (right - left) * slope
+            flux1 = fma(flux0, fma(middle + splat(0.5), step, face), (left + right) * mean)
+            worst0 = larger(worst0, fma(flux0 - mass_flux, inverse, growth))
+            worst1 = larger(worst1, fma(flux1 - moment_flux, inverse, weighted))
+            total0, total1, middle = total0 + growth, total1 + weighted, middle + splat(1.0)
+            of_rate, of_k = larger(of_rate, growth), larger(of_k, right)
+            mass_flux, moment_flux = flux0, flux1
+        for row, value in enumerate((worst0, total0, worst1, total1, of_rate, of_k)):
+            store(pointer(out), row * padded + n, value)

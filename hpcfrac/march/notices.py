@@ -1,0 +1,14 @@
+"""The warnings of one run: each subject once, and all kept for the summary."""
+
+from __future__ import annotations
+
+import warnings
+
+from hpcfrac.errors import HpcfracWarning
+
+
+class Notices(dict[str, str]):
+    def warn(self, message: str, subject: str | None = None) -> None:
+        if (subject or message) not in self:
+            self[subject or message] = message
+            warnings.warn(message, HpcfracWarning, stacklevel=2)

@@ -1,0 +1,42 @@
+"""Huge pages for PETSc's vectors.
+
+Where Linux gives huge pages on request only, NumPy asks for them and PETSc does not. The first
+touch of a PETSc vector then costs more than a whole residual. So while a large solve runs, glibc
+is told to serve large blocks from its heap, and a stretch of that heap is marked for huge pages.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters
+_WORTH_IT = 32 << 20
+
+
+@contextmanager
+def huge_pages(size: int) -> Iterator[None]:
+    """For about `size` bytes. Pages that are never touched cost nothing."""
+    if size < _WORTH_IT or not hasattr(mmap, "MADV_HUGEPAGE") or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype, libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+    libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    libc.free.argtypes = [ctypes.c_void_p]
+    libc.mallopt(_MMAP_MAX, 0)
+    libc.mallopt(_TRIM_THRESHOLD, -1)
+    if block := libc.malloc(size):
+        libc.madvise(block - block % mmap.PAGESIZE, size, mmap.MADV_HUGEPAGE)
+        libc.free(block)
+    try:
+        yield
+    finally:
+        # The values that glibc's own tuning reaches in a process that frees large arrays.
+        libc.mallopt(_MMAP_MAX, 65536)
+        libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_TRIM_THRESHOLD, 64 << 20)
+        libc.malloc_trim(0)

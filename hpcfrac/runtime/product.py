@@ -1,0 +1,39 @@
+"""The product of a few rows with a small dense matrix, for kernels to call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hpcfrac.runtime.jit import inner
+from hpcfrac.runtime.simd import ROWS, WIDTH, moved, tile_of_three, tile_of_two
+
+AHEAD = 256
+"""How many values ahead memory is prefetched. The processor's own prefetcher stops fetching
+while a loop computes, so without this the arithmetic and the traffic would take turns."""
+
+
+@inner
+def product(
+    out: Any, a: Any, matrix: Any, rows: int, depth: int, width: int, one: Any, other: Any
+) -> None:
+    """``out = a @ matrix``, for pointers to (rows, width), (rows, depth) and (depth, width).
+
+    Meanwhile, as many values as `a` has are prefetched from `one` and from `other`.
+    """
+    if rows < ROWS or width < WIDTH:
+        for i in range(rows):
+            for n in range(width):
+                total = 0.0
+                for k in range(depth):
+                    total += a[i * depth + k] * matrix[k * width + n]
+                out[i * width + n] = total
+        return
+    for block in range(0, rows, ROWS):
+        i, n = min(block, rows - ROWS), 0
+        target, own = moved(out, i * width), moved(a, i * depth)
+        first, second = moved(one, i * depth), moved(other, i * depth)
+        while n < width:
+            if width - n <= 2 * WIDTH or 3 * WIDTH < width - n <= 4 * WIDTH:
+                n = tile_of_two(target, own, matrix, depth, width, first, second, n) + 2 * WIDTH
+            else:
+                n = tile_of_three(target, own, matrix, depth, width, first, second, n) + 3 * WIDTH

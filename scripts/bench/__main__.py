@@ -1,0 +1,51 @@
+"""Run the parts, print their tables, and save them with their plots."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from pathlib import Path
+
+from bench import direct, machine, model, precision, scaling
+from bench.common import Bench
+from hpcfrac.cli.console import show_records
+from hpcfrac.io.records import as_csv, make_folder, write_text
+
+PARTS = {
+    "linear": direct.linear,
+    "nonlinear": direct.nonlinear,
+    "precision": precision.work_against_precision,
+    "bandwidth": machine.bandwidth,
+    "ranks": scaling.two_ranks,
+    "size": scaling.size,
+    "long": scaling.long_run,
+    "start": scaling.start_up,
+    "model": model.predict,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark"), metavar="DIR")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}; the parts are {', '.join(PARTS)}")
+    make_folder(options.output)
+    bench = Bench(options.output, options.quick)
+    warnings.simplefilter("ignore")
+    for name in options.parts or PARTS:
+        print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
+        records = PARTS[name](bench)
+        formats = {
+            key: ".3g" if isinstance(value, float) else ""
+            for record in records
+            for key, value in record.items()
+            if value is not None
+        }
+        show_records(records, formats)
+        write_text(options.output / f"{name}.csv", as_csv(records))
+
+
+main()

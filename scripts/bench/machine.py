@@ -1,0 +1,79 @@
+"""The kernels against the memory bandwidth of a triad loop.
+
+Run as a module under mpiexec, it prints the triad's bandwidth summed over the ranks.
+"""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+
+import numba
+import numpy as np
+
+from bench.common import Bench, Record, best_time, paper_problem
+from hpcfrac import solve
+from hpcfrac.arrays import Array
+from hpcfrac.march.run import Run, Settings
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.team import Team
+
+
+@numba.njit
+def _triad(a: Array, b: Array, c: Array) -> None:
+    for i in range(len(a)):
+        a[i] = b[i] + 3.0 * c[i]
+
+
+def triad_bandwidth(size: int, team: Team) -> float:
+    """Bytes a second, counting each array once, as STREAM does."""
+    arrays = [np.ones(size) for _ in range(3)]
+
+    def together() -> None:
+        _triad(*arrays)
+        team.max(0)
+
+    return 24 * size * team.size / best_time(together, 30)
+
+
+def bandwidth(bench: Bench) -> list[Record]:
+    """M = 1e6, N = 10. Each array that a kernel must read or write counts once, as in the triad."""
+    M, records = bench.grid(1e6), []
+    vector, repeats = 80 * M, bench.repeats(30)
+    triad = triad_bandwidth(10 * M, Team())
+    for alpha, K in ((0.5, "u"), (0.9, "sqrt(u)")):
+        problem = paper_problem(alpha, K, M)
+        run = Run(problem, Team(), Settings("serial"), Clock())
+        with run.started():
+            step = run.scheme.advance(lambda: False)
+            assert step
+            out, newton = np.ones_like(step.V), run.newton
+            kernels = {
+                "residual": (run.system.residual, 2),
+                "Jacobian": (newton.jacobian.apply, 2 if K == "u" else 3),
+                "preconditioner": (newton.preconditioner.apply, 6),
+            }
+            for name, (kernel, arrays) in kernels.items():
+                seconds = best_time(partial(kernel, step.V, out), repeats)
+                share = arrays * vector / seconds / triad
+                records.append({"K": K, "work": name, "seconds": seconds, "share_of_triad": share})
+        seconds = min(
+            solve(problem, engine="petsc").summary["seconds"]["solve"]
+            for _ in range(bench.repeats(4))
+        )
+        records.append(
+            {"K": K, "work": "whole solve", "seconds": seconds, "passes": seconds * triad / vector}
+        )
+    return [
+        *records,
+        {"work": "triad", "seconds": 3 * vector / triad, "GB_per_second": triad / 1e9},
+    ]
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    world = Team(MPI.COMM_WORLD)
+    rate = triad_bandwidth(int(sys.argv[1]), world)
+    if world.leads:
+        print(rate)

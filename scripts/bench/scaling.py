@@ -1,0 +1,89 @@
+"""How time and memory follow the ranks, the grid and the length of the run; and the start-up."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from bench.common import Bench, Record, best_time, fastest, output_of, run_example
+from hpcfrac.examples import FOLDER
+from hpcfrac.io.figures import label, new_figure, save_figure
+
+
+def two_ranks(bench: Bench) -> list[Record]:
+    """K = sqrt(u), alpha = 0.9, M = 5e5, N = 10, with the triad's own gain beside it."""
+    settings = "equation.alpha=0.9", f"space.M={bench.grid(5e5)}"
+    ways = {"1 rank": (1, 1), "2 ranks": (2, 1), "1 rank, 2 threads": (1, 2)}
+    runs: dict[str, list[Record]] = {name: [] for name in ways}
+    for _ in range(bench.repeats(7)):
+        for name, (ranks, threads) in ways.items():
+            more = (f"--threads={threads}",)
+            runs[name].append(run_example("nonlinear", *settings, ranks=ranks, more=more))
+    seconds = {name: fastest(summaries)["seconds"]["solve"] for name, summaries in runs.items()}
+    one, two = (float(output_of(n, "-m", "bench.machine", str(bench.grid(1e7)))) for n in (1, 2))
+    records = [
+        {"run": name, "seconds": s, "gain": seconds["1 rank"] / s} for name, s in seconds.items()
+    ]
+    return [*records, {"run": "triad, 2 processes", "gain": two / one}]
+
+
+def size(bench: Bench) -> list[Record]:
+    """The linear problem, N = 10, one rank through SNES. The memory includes the interpreter's."""
+    records = []
+    for M in (bench.grid(size) for size in (1e5, 1e6, 1e7)):
+        best = fastest(
+            [run_example("subdiffusion", f"space.M={M}") for _ in range(bench.repeats(5))]
+        )
+        records.append(
+            {
+                "M": M,
+                "seconds": best["seconds"]["solve"],
+                "ns_per_unknown": 1e9 * best["seconds"]["solve"] / best["unknowns"],
+                "bytes_per_unknown": best["peak_memory_bytes"] / best["unknowns"],
+            }
+        )
+    figure = new_figure(2, title="The paper's linear problem, N = 10")
+    for axes, key in zip(
+        figure.subplots(1, 2), ("ns_per_unknown", "bytes_per_unknown"), strict=True
+    ):
+        axes.semilogx([r["M"] for r in records], [r[key] for r in records], "o-")
+        axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        label(axes, "", "M", key.replace("_", " "))
+    save_figure(figure, bench.folder / "size.png")
+    return records
+
+
+def long_run(bench: Bench) -> list[Record]:
+    """Periodic forcing, alpha = 0.5, M = 9,999. The ratios are to the first run."""
+    forced = "time.method=slabs", "boundary.left.u=sin(2*pi*t)", "boundary.right.u=0"
+    records: list[Record] = []
+    for end in (1, 10) if bench.quick else (60, 700):
+        settings = *forced, f"space.M={bench.grid(1e4) - 1}", f"domain.t=[0, {end}]"
+        best = fastest([run_example("subdiffusion", *settings) for _ in range(bench.repeats(2))])
+        costs = {"slabs": best["slabs"], "seconds": best["seconds"]["solve"]}
+        costs["bytes"] = float(best["peak_memory_bytes"])
+        ratios = {f"{key}_ratio": costs[key] / (records or [costs])[0][key] for key in costs}
+        records.append({"periods": end, **costs, **ratios})
+    return records
+
+
+def start_up(bench: Bench) -> list[Record]:
+    """Whole commands, with warm caches. The ratios are to the imports."""
+    run = (
+        "-m",
+        "hpcfrac",
+        "run",
+        str(FOLDER / "nonlinear.toml"),
+        "-o",
+        str(bench.folder / "start.nc"),
+    )
+    commands = {
+        "import numpy, scipy, numba, sympy": ("-c", "import numpy, scipy, numba, sympy"),
+        "hpcfrac run --engine serial": (*run, "--engine=serial"),
+        "hpcfrac run --engine petsc": (*run, "--engine=petsc"),
+        "hpcfrac --help": ("-m", "hpcfrac", "--help"),
+    }
+    times = [best_time(partial(output_of, 1, *c), bench.repeats(9)) for c in commands.values()]
+    return [
+        {"command": name, "seconds": seconds, "ratio": seconds / times[0]}
+        for name, seconds in zip(commands, times, strict=True)
+    ]
