@@ -64,6 +64,8 @@ class Newton:
         self.preconditioner.choose(exact=preconditioner == "exact")
         self.adaptive = preconditioner == "auto"
         self.counts = Counts()
+        #: Of GMRES. It starts short, because PETSc allocates its basis ten vectors at a time.
+        self.restart = 4
         self.between_steps: Callable[[], bool] = lambda: False
 
         # A ghost value's rounding is an error of eps/dx^d in a condition on a d-th derivative.
@@ -108,6 +110,8 @@ class Newton:
         self.counts.newton += 1
         self.counts.krylov += steps
         self._linear_failures = 0 if converged else self._linear_failures + 1
+        if steps > self.restart:
+            self.restart = RESTART
         if self.adaptive and steps > _STALL:
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()

@@ -114,7 +114,7 @@ class PetscEngine:
         self._newton, self._system = newton, newton.system
         self._objects = ExitStack()
         self._verdict: Verdict | None = None
-        self.detail = ""
+        self.detail, self._restart = "", 0
         given = PETSc.Options().getAll()
         self._given = set(given)
         self._assembles = given.get("pc_type", "python") != "python"
@@ -235,6 +235,11 @@ class PetscEngine:
         if "ksp_type" not in self._given:
             self._ksp.setType("preonly" if newton.preconditioner.direct else "gmres")
         if not newton.preconditioner.direct:
+            if self._restart != newton.restart and self._given.isdisjoint(
+                {"ksp_type", "ksp_gmres_restart"}
+            ):
+                self._restart = newton.restart
+                self._ksp.setGMRESRestart(newton.restart)
             limits = zip(("rtol", "atol", "max_it"), newton.krylov_limits(), strict=True)
             self._ksp.setTolerances(**{k: v for k, v in limits if f"ksp_{k}" not in self._given})
 

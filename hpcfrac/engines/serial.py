@@ -71,7 +71,7 @@ class SerialEngine:
         """One Arnoldi cycle from vector 0, whose norm is `size`. Gives its length and residual."""
         newton, work = self._newton, self._vector("work")
         triangle, target, rotations = np.zeros((RESTART, RESTART)), [size], []
-        for k in range(RESTART):
+        for k in range(newton.restart):
             basis = [self._vector(j) for j in range(k + 1)]
             basis[k] /= size
             newton.jacobian.apply(basis[k], work)

@@ -117,6 +117,7 @@ class Run:
                 for k in part.kernels()
             ]
             team.leader_first(lambda: [kernel.load() for kernel in kernels])
+            self.newton.preconditioner.load_libraries()
         with clock.stage("solve"):
             self.scheme = (SlabMarch if plan.marches else OneBlock)(
                 plan, solver, initial, self.warnings.warn
@@ -214,6 +215,7 @@ class Run:
             "scheme": scheme,
             "counts": asdict(self.newton.counts),
             "exact_preconditioner": self.newton.preconditioner.exact,
+            "restart": self.newton.restart,
             "balance": self.ledger.balance.tolist(),
             "worst": self.ledger.worst.tolist(),
             "since_output": self._since_output.tolist(),
@@ -225,7 +227,7 @@ class Run:
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.scheme.restore(scalars["scheme"], arrays)
-        self.newton.counts = Counts(**scalars["counts"])
+        self.newton.counts, self.newton.restart = Counts(**scalars["counts"]), scalars["restart"]
         if self.newton.adaptive and scalars["exact_preconditioner"]:
             self.newton.preconditioner.turn_exact()
         self.ledger.balance, self.ledger.worst = (
@@ -238,7 +240,10 @@ class Run:
             self.warnings.warn(message, subject)
 
     def summary(self, status: str) -> dict[str, Any]:
-        *seconds, error = self.team.max([*self.clock.seconds.values(), self._error]).tolist()
+        peak = resources.peak_memory()
+        *seconds, error, most = self.team.max(
+            [*self.clock.seconds.values(), self._error, peak]
+        ).tolist()
         if error == np.inf:
             self.warnings.warn(
                 "equation.exact is not finite at some output points, so no error is given"
@@ -256,7 +261,8 @@ class Run:
             "newton_iterations": self.newton.counts.newton,
             "krylov_iterations": self.newton.counts.krylov,
             "seconds": dict(zip(self.clock.seconds, seconds, strict=True)),
-            "peak_memory_bytes": int(self.team.sum(resources.peak_memory())),
+            "peak_memory_bytes": int(self.team.sum(peak)),
+            "peak_rank_memory_bytes": int(most),
             "conservation": self.ledger.report(),
             "warnings": list(self.warnings.values()),
         }

@@ -41,7 +41,7 @@ def _records(study: Study) -> list[Record]:
         rates = [r["unknowns"] / r["solve_seconds"] for r in (record, first)]
         record["speedup"] = rates[0] / rates[1]
         record["efficiency"] = record["speedup"] * first["ranks"] / record["ranks"]
-        record["memory_bytes_per_rank"] = record["peak_memory_bytes"] // record["ranks"]
+        record["memory_bytes_per_rank"] = summary["peak_rank_memory_bytes"]
         record["difference"] = (
             None if point == max(ended) else _difference(study, point, max(ended))
         )

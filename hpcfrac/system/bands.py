@@ -17,13 +17,17 @@ def spatial_bands(operator: Operator, c: Coefficients, lanes: int) -> Array:
     """
     grid, scheme = operator.grid, operator.scheme
     rows, width = grid.rows, grid.bandwidth
-    bands = np.zeros((2 * width + 1, rows, lanes))
+    constant = all(isinstance(slope, float) for slope in c.slopes.values())
+    bands = np.zeros((2 * width + 1, 1 if constant else rows, lanes))
     for d, slope in c.slopes.items():
         inner = scheme.inner[d]
         for j, outer_weight in enumerate(scheme.outer.floats * operator.scale / grid.dx**d):
             for k, inner_weight in enumerate(inner.floats):
                 band = bands[width + scheme.outer.first + j + inner.first + k]
                 band += outer_weight * inner_weight * part(slope, j, rows)
+    if constant:
+        row, bands = bands, np.empty((len(bands), rows, lanes))
+        bands[...] = row
 
     for side, closure in enumerate(operator.closures):
         if closure and closure.u.count + closure.K.count:

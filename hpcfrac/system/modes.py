@@ -23,7 +23,9 @@ class Modes:
 def _diagonalise(block: Array, left: Array, right: Array, limit: float) -> Modes | None:
     """The modes of `block`, which stands for the part ``right @ block @ left`` of a matrix."""
     shifts, vectors = np.linalg.eig(block)
-    if len(block) > 2 and not np.linalg.cond(vectors) < limit:
+    # The nodes' own scales do no harm, since each node's rounding is relative to its scale.
+    scaled = vectors / np.abs(vectors).max(axis=1, keepdims=True)
+    if len(block) > 2 and not np.linalg.cond(scaled) < limit:
         return None
     kept = np.flatnonzero(shifts.imag >= 0)
     into = (np.linalg.inv(vectors)[kept] @ left).T.astype(complex, order="C")

@@ -34,7 +34,8 @@ def tiles(rows: int, lanes: int) -> list[Tile]:
 
 
 class Scratch:
-    """Named buffers of one thread. Each has slack for a vector that overruns the last row."""
+    """Named buffers of one thread. Each has slack, for a vector that overruns the last row and
+    to keep the next thread's buffer off its last cache lines."""
 
     def __init__(self) -> None:
         self._buffers: dict[object, Array] = {}
@@ -44,8 +45,8 @@ class Scratch:
         view = self._views.get((name, shape))
         if view is None:
             size = int(np.prod(shape))
-            if len(self._buffers.get(name, ())) < size + 8:
-                self._buffers[name] = np.empty(size + min(size // 16, TILE_VALUES) + 8)
+            if len(self._buffers.get(name, ())) < size + 64:
+                self._buffers[name] = np.empty(size + min(size // 16, TILE_VALUES) + 64)
                 self._buffers[name][size:] = 0.0
                 self._views.clear()
             view = self._views[name, shape] = self._buffers[name][:size].reshape(shape)

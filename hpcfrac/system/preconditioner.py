@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from importlib import import_module
+
 import numpy as np
 
 from hpcfrac.arrays import Array
@@ -12,6 +14,7 @@ from hpcfrac.system.banded import PartitionedBand
 from hpcfrac.system.bands import jacobian_diagonals, spatial_bands
 from hpcfrac.system.boundary import EndSlopes
 from hpcfrac.system.jacobian import Coefficients, Jacobian
+from hpcfrac.system.kernels import BLOCK, NOTHING, take_step
 from hpcfrac.system.modes import Modes, decompose
 from hpcfrac.system.operator import Scratch, Slope
 from hpcfrac.system.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
@@ -88,7 +91,7 @@ class Fast:
         in_K, in_mass = self._time_profiles(c.slopes[max(c.slopes)], c.mass)
         if self._pencil is None or not system.autonomous:
             self._pencil = self._mean_pencil(in_K, in_mass)
-        self._coupling = (system.block.C * in_mass).T
+        self._coupling = (system.block.C * in_mass).T.copy()
         groups = self._modes(self._coupling.T / in_K)
         kind = ShiftedTridiagonals if system.grid.bandwidth == 1 else ShiftedBands
         self._solvers = self._solvers[: len(groups)]
@@ -101,10 +104,15 @@ class Fast:
         self._solvers[0].solve(right, out)
         for solver in self._solvers[1:]:
             rest, more = self._buffers("rest", *out.shape), self._buffers("more", *out.shape)
-            np.matmul(out, self._coupling, out=rest)
-            rest *= self._pencil.mass[:, None]
-            solver.solve(np.subtract(right, rest, out=rest), more)
-            out += more
+            weighted = out
+            if self._system.mass:
+                weighted = np.multiply(out, self._pencil.mass[:, None], out=more)
+            scratch = self._buffers("block", BLOCK * self._system.N + 8)
+            self._system.balance(
+                rest, weighted, NOTHING, NOTHING, self._coupling, NOTHING, 0.0, right, scratch
+            )
+            solver.solve(rest, more)
+            take_step(out, more, scratch)
 
 
 class Exact:
@@ -144,6 +152,12 @@ class Preconditioner:
     def kernels(self) -> list[Kernel]:
         tridiagonal = self._system.grid.bandwidth == 1
         return sweeps.kernels(self._system.lanes) + sweeps.kernels(0) if tridiagonal else []
+
+    def load_libraries(self) -> None:
+        """What would otherwise be imported on first use, and be timed as part of the solve."""
+        import_module("numpy.ma")  # by Numba
+        if self.exact or self._system.grid.bandwidth > 1 or self._system.N > 14:
+            import_module("scipy.linalg")
 
     @property
     def exact(self) -> bool:

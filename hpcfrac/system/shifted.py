@@ -62,16 +62,46 @@ class ShiftedTridiagonals:
         )
         self._pieces = [slice(*ends) for ends in split(grid.rows, count)]
         self._joined = [int(grid.periodic or grid.rank > 0 or k > 0) for k in range(count)]
+        self._ways = [1] * count
+        if self._joined[-1] and 1 in system.boundaries:
+            self._joined[-1], self._ways[-1] = 0, -1
+        self._pencil: Pencil | None = None
 
     def _carry(self, *rows: Array | float) -> Array:
         """Lanes as the kernels hold them: one whole vector for each, the last overlapping."""
-        carry = np.empty((len(self._pieces), len(rows), len(self._slots)), complex)
+        # The spare rows keep two threads from writing to one cache line.
+        carry = np.zeros((len(self._pieces), len(rows) + 8, len(self._slots)), complex)[:, :-8]
         for k, row in enumerate(rows):
             carry[:, k] = row
         return carry.view(float)
 
     def _lanes(self, carry: Array) -> Array:
         return np.asarray(carry.view(complex)[..., self._first_slots])
+
+    def _take(self, pencil: Pencil) -> None:
+        """Each piece's lower, upper, mass and rest, in the order of its elimination."""
+        system, grid = self._system, self._system.grid
+        self._pencil, (lower, diagonal, upper) = pencil, pencil.bands
+        outside = np.zeros(1), np.zeros(1)  # the neighbours' entries in our first and last columns
+        system.team.exchange((lower[:1], upper[-1:]), outside, grid.periodic)()
+        above = [upper[piece.start - 1] if piece.start else outside[0][0] for piece in self._pieces]
+        self._above = np.array(above)[:, None]
+        self._beside = np.array([[lower[piece.start]] for piece in self._pieces])
+
+        # The scheme is conservative, so its columns sum to zero except beside an end.
+        rest = -pencil.reaction
+        near = [(0, 1), (grid.rows - 2, grid.rows - 1)]
+        for j in {j for side in system.boundaries for j in near[side] if 0 <= j < grid.rows}:
+            before = upper[j - 1] if j else outside[0][0]
+            after = lower[j + 1] if j + 1 < grid.rows else outside[1][0]
+            rest[j] -= before + diagonal[j] + after
+        self._entries = [
+            [
+                np.ascontiguousarray(a[own][::way])
+                for a in (*(lower, upper)[::way], pencil.mass, rest)
+            ]
+            for own, way in zip(self._pieces, self._ways, strict=True)
+        ]
 
     def factor(self, modes: Modes, pencil: Pencil) -> None:
         system, grid = self._system, self._system.grid
@@ -83,36 +113,18 @@ class ShiftedTridiagonals:
         factor, self._forward, self._backward = sweeps.kernels(
             system.lanes * (2 * lanes == system.N)
         )
-
-        self._lower, diagonal, self._upper = lower, _, upper = pencil.bands
-        outside = np.zeros(1), np.zeros(1)  # the neighbours' entries in our first and last columns
-        system.team.exchange((lower[:1], upper[-1:]), outside, grid.periodic)()
-        above = [upper[piece.start - 1] if piece.start else outside[0][0] for piece in self._pieces]
-        self._above = np.array(above)[:, None]
-
-        # The scheme is conservative, so its columns sum to zero except beside an end.
-        rest = -pencil.reaction
-        near = [(0, 1), (grid.rows - 2, grid.rows - 1)]
-        for j in {j for side in system.boundaries for j in near[side] if 0 <= j < grid.rows}:
-            before = upper[j - 1] if j else outside[0][0]
-            after = lower[j + 1] if j + 1 < grid.rows else outside[1][0]
-            rest[j] -= before + diagonal[j] + after
+        if pencil is not self._pencil:
+            self._take(pencil)
 
         self._pivots = self._buffers("pivots", grid.rows, 2 * lanes)
         self._spikes = (
-            self._buffers("spikes", grid.rows, 2 * lanes) if any(self._joined) else self._pivots
+            self._buffers("spikes", *self._pivots.shape) if any(self._joined) else self._pivots
         )
-        carry = self._carry(
-            0.0, np.array([[lower[piece.start]] for piece in self._pieces]), self._above, 0.0
-        )
+        carry, shifts = self._carry(0.0, self._beside, self._above, 0.0), modes.shifts.view(float)
 
         def eliminate(k: int, thread: int) -> None:
-            own = self._pieces[k]
-            entries = lower[own], upper[own], pencil.mass[own], rest[own]
-            shifts = modes.shifts.view(float)
-            factor(
-                self._pivots[own], self._spikes[own], carry[k], shifts, *entries, self._joined[k]
-            )
+            stored = self._pivots[self._pieces[k]], self._spikes[self._pieces[k]]
+            factor(*stored, carry[k], shifts, *self._entries[k], self._joined[k])
 
         system.threads.each(eliminate, range(len(self._pieces)))
         excess, spike, fill, gained = system.team.stack(self._lanes(carry)).transpose(1, 0, 2)
@@ -131,10 +143,8 @@ class ShiftedTridiagonals:
 
         def down(k: int, thread: int) -> None:
             own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
-            factors = self._pivots[own], self._lower[own], self._upper[own]
-            self._forward(
-                swept[own], carry[k], right[own], modes.into_lanes, *factors, self._joined[k], work
-            )
+            factors = self._pivots[own], *self._entries[k][:2], self._joined[k], self._ways[k]
+            self._forward(swept[own], carry[k], right[own], modes.into_lanes, *factors, work)
 
         system.threads.each(down, range(len(pieces)))
         last, _, gained = system.team.stack(self._lanes(carry)).transpose(1, 0, 2)
@@ -147,9 +157,13 @@ class ShiftedTridiagonals:
 
         def up(k: int, thread: int) -> None:
             own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
-            factors = self._pivots[own], self._spikes[own], self._upper[own]
-            self._backward(
-                out[own], carry[k], swept[own], modes.out_of_lanes, *factors, self._joined[k], work
+            factors = (
+                self._pivots[own],
+                self._spikes[own],
+                self._entries[k][1],
+                self._joined[k],
+                self._ways[k],
             )
+            self._backward(out[own], carry[k], swept[own], modes.out_of_lanes, *factors, work)
 
         system.threads.each(up, range(len(pieces)))

@@ -56,7 +56,7 @@ class SlabSystem:
         self.exponent = form.exponent
         #: On a large grid it pays to compile the kernels for this N.
         self.lanes = N if grid.total_rows >= max(_LARGE_GRID, 64 * grid.ranks) else 0
-        self._balance = kernels.balance.for_lanes(self.lanes)
+        self.balance = kernels.balance.for_lanes(self.lanes)
         self.operator = Operator(grid)
         self.scratch = [Scratch() for _ in range(threads.count)]
 
@@ -97,7 +97,7 @@ class SlabSystem:
 
     def kernels(self) -> list[Kernel]:
         compiled = [field.kernel for field in self.fields if field.kernel]
-        return [self._balance, kernels.stencil, kernels.magnitude, kernels.take_step, *compiled]
+        return [self.balance, kernels.stencil, kernels.magnitude, kernels.take_step, *compiled]
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -191,7 +191,7 @@ class SlabSystem:
         if len(values) and not self.operator.three_point:
             values = self.operator.outer(values, scratch)
         work = scratch("block", kernels.BLOCK * self.N)
-        self._balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
+        self.balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
 
     def residual(self, V: Array, out: Array) -> None:
         ends = self.end_data(V)

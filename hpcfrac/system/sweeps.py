@@ -7,6 +7,8 @@ adding the two first would lose it.
 
 All rows but the piece's last are eliminated. If the piece has a neighbour on its left, that
 neighbour's last unknown fills in a column (the spike), and its last row fills in a row.
+A piece that ends at the right boundary is instead eliminated in a mirror, from that boundary,
+which fills in nothing. Its factors are stored mirrored, and its vectors are read with `way` -1.
 Arrays of lanes are real, with two columns for each complex lane.
 """
 
@@ -87,7 +89,7 @@ def factor(
             _flush(spike, 2 * slots, 1e-150 * abs(below))
 
 
-@kernel("out2 out2 in2 in2 in2 in1 in1 i out1")
+@kernel("out2 out2 in2 in2 in2 in1 in1 i i out1")
 def forward(
     swept: Array,
     carry: Array,
@@ -97,6 +99,7 @@ def forward(
     lower: Array,
     upper: Array,
     joined: int,
+    way: int,
     scratch: Array,
 ) -> None:
     """Take `right` to the lanes and eliminate downwards, into `swept`.
@@ -108,27 +111,21 @@ def forward(
     work, value, slots = pointer(scratch), pointer(carry), carry.shape[1]
     fill, gained = moved(value, slots), moved(value, 2 * slots)
     for first in range(0, rows, STRIP):
-        count, own = min(STRIP, rows - first), moved(pointer(right), first * N)
+        count = min(STRIP, rows - first)
+        place, top = (first, 0) if way > 0 else (rows - first - count, count - 1)
+        own, target = moved(pointer(right), place * N), moved(pointer(swept), place * width)
         inverses = moved(pointer(pivots), first * width)
-        target = moved(pointer(swept), first * width)
-        product(
-            work,
-            own,
-            pointer(into_lanes),
-            count,
-            N,
-            width,
-            moved(own, AHEAD),
-            moved(inverses, AHEAD),
-        )
+        coming = moved(own, way * AHEAD), moved(inverses, AHEAD)
+        product(work, own, pointer(into_lanes), count, N, width, coming[0], coming[1])
         for slot in range(0, width, WIDTH):
+            n = min(slot, width - WIDTH)
             y, P, gain = load(value, slot), load(fill, slot), load(gained, slot)
             for i in range(count):
-                at = i * width + min(slot, width - WIDTH)
+                at = (top + way * i) * width + n
                 y = fma(splat(pointer(lower)[first + i]), y, load(work, at))
                 if first + i < rows - 1:
-                    prefetch(target, at + AHEAD)
-                    inverse = load(inverses, at)
+                    prefetch(target, at + way * AHEAD)
+                    inverse = load(inverses, i * width + n)
                     y = complex_product(y, inverse)
                     store(target, at, y)
                     if joined:
@@ -141,7 +138,7 @@ def forward(
             _flush(fill, slots, 1e-150 * abs(upper[first]))
 
 
-@kernel("out2 out2 in2 in2 in2 in2 in1 i out1")
+@kernel("out2 out2 in2 in2 in2 in2 in1 i i out1")
 def backward(
     out: Array,
     carry: Array,
@@ -151,6 +148,7 @@ def backward(
     spikes: Array,
     upper: Array,
     joined: int,
+    way: int,
     scratch: Array,
 ) -> None:
     """Substitute upwards and take the lanes back to `out`, which may be `swept` itself.
@@ -158,27 +156,33 @@ def backward(
     The rows of `carry` are the piece's last unknown and its left neighbour's.
     """
     rows, width, N = len(swept), LANES or swept.shape[1], LANES or out.shape[1]
-    work, value = pointer(scratch), pointer(carry)
+    work, value, back = pointer(scratch), pointer(carry), -2 * AHEAD
     neighbour = moved(value, carry.shape[1])
     for last in range(rows, 0, -STRIP):
         first = max(last - STRIP, 0)
+        count = last - first
+        place, top = (first, 0) if way > 0 else (rows - last, count - 1)
+        own, target = moved(pointer(swept), place * width), moved(pointer(out), place * N)
+        inverses, spike = (
+            moved(pointer(pivots), first * width),
+            moved(pointer(spikes), first * width),
+        )
         for slot in range(0, width, WIDTH):
             n, x, beside = min(slot, width - WIDTH), load(value, slot), load(neighbour, slot)
-            for j in range(last - 1, first - 1, -1):
-                if j < rows - 1:
-                    prefetch(pointer(swept), j * width + n - 2 * AHEAD)
-                    y = load(pointer(swept), j * width + n)
+            for i in range(count - 1, -1, -1):
+                at, stored = (top + way * i) * width + n, i * width + n
+                if first + i < rows - 1:
+                    prefetch(own, at + way * back)
+                    y = load(own, at)
                     if joined:
-                        prefetch(pointer(spikes), j * width + n - 2 * AHEAD)
-                        y = y + complex_product(load(pointer(spikes), j * width + n), beside)
-                    x = y + complex_product(
-                        x, load(pointer(pivots), j * width + n) * splat(pointer(upper)[j])
-                    )
-                store(work, (j - first) * width + n, x)
+                        prefetch(spike, stored + back)
+                        y = y + complex_product(load(spike, stored), beside)
+                    after = splat(pointer(upper)[first + i])
+                    x = y + complex_product(x, load(inverses, stored) * after)
+                store(work, at, x)
             store(value, slot, x)
-        target = moved(pointer(out), first * N)
-        coming = moved(target, -2 * AHEAD), moved(pointer(pivots), first * width - 2 * AHEAD)
-        product(target, work, pointer(out_of_lanes), last - first, width, N, coming[0], coming[1])
+        coming = moved(target, way * back), moved(inverses, back)
+        product(target, work, pointer(out_of_lanes), count, width, N, coming[0], coming[1])
 
 
 def kernels(lanes: int) -> list[Kernel]:

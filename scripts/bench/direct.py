@@ -140,19 +140,21 @@ def _peer(assemble: Callable[[Array, int], Solver], M: int, N: int) -> tuple[flo
 
 def linear(bench: Bench) -> list[Record]:
     """alpha = 0.5, one rank through SNES. M N^2 is fixed, so that the peers fit in memory."""
-    peers = {"LAPACK banded": (_lapack, 3), "PETSc BAIJ LU": (_baij, 1), "SuperLU": (_superlu, 1)}
+    peers = {
+        "LAPACK banded": (_lapack, 3),
+        "PETSc BAIJ LU": (_baij, 1),
+        "SuperLU, 10 x M/10": (_superlu, 1),
+    }
     records = []
     for N in (10, 20, 40):
         M = bench.grid(1e8 / N**2)
-        ours, expected = _ours(paper_problem(0.5, "u", M, N), bench.repeats(7))
+        ours, _ = _ours(paper_problem(0.5, "u", M, N), bench.repeats(7))
         records.append({"N": N, "M": M, **ours})
         for name, (assemble, repeats) in peers.items():
-            try:
-                runs = [_peer(assemble, M, N) for _ in range(bench.repeats(repeats))]
-            except (MemoryError, RuntimeError, SystemError):
-                print(f"{name} cannot hold the factors at M = {M}, N = {N}")
-                continue
-            seconds, total = (min(run[k] for run in runs) for k in (0, 1))
+            share = 10 if assemble is _superlu else 1  # it cannot hold the factors of the whole
+            runs = [_peer(assemble, M // share, N) for _ in range(bench.repeats(repeats))]
+            seconds, total = (share * min(run[k] for run in runs) for k in (0, 1))
+            _, expected = _ours(paper_problem(0.5, "u", M // share, N), 1)
             measured = _compared(ours, expected, runs[0][2], seconds, total)
             records.append({"N": N, "M": M, "solver": name, **measured})
     figure = new_figure(2, title="The paper's linear problem")

@@ -1,0 +1,101 @@
+"""Runs that are stopped or killed, and then go on."""
+
+import os
+import random
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from tests.processes import (
+    example,
+    files,
+    finish,
+    hpcfrac,
+    kill,
+    launch,
+    ranks_of,
+    read,
+    started,
+    succeed,
+    wait_for,
+)
+
+pytestmark = pytest.mark.mpi
+SETTINGS = "boundary.left.flux=sin(6*t)^2", "domain.t=[0, 60]", "space.M=99", "equation.alpha=0.7"
+RUN = "run", example("fisher-kpp"), *(f"--set={setting}" for setting in SETTINGS), "--json", "-q"
+SAVING = *RUN, "-o", "out.nc", "--checkpoint", "state", "--checkpoint-interval", "0"
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "whole.nc"
+    return succeed(hpcfrac(*RUN, "-o", path, ranks=2)).summary, read(path)
+
+
+def saved_again(folder):
+    def stamp():
+        return (folder / "state").exists() and (folder / "state").stat().st_mtime_ns
+
+    before = stamp()
+    wait_for(lambda: stamp() != before)
+
+
+def test_twenty_kills_change_nothing(folder, uninterrupted):
+    seeded, torn = random.Random(5), 0
+    for moment in range(20):
+        with started(hpcfrac(*SAVING, ranks=2)) as job:
+            if moment % 7 == 6:
+                time.sleep(seeded.uniform(0, 1))  # while it starts, or reads the checkpoint
+            else:
+                saved_again(folder)
+                time.sleep(seeded.uniform(0, 0.05))
+            if moment % 7 in (0, 3):
+                wait_for((folder / ".state.tmp").exists, pause=0)
+            kill(job)
+            assert finish(job).code != 0
+        torn += (folder / ".state.tmp").exists()
+        assert not (folder / "out.nc").exists()
+    assert torn > 0
+    summary = succeed(hpcfrac(*SAVING[:-2], ranks=2)).summary
+    assert summary["resumed"] and files(folder) == ["out.nc"]
+    assert np.abs(read("out.nc") - uninterrupted[1]).max() < 1e-12
+    for key in ("slabs", "newton_iterations", "conservation", "error_estimate"):
+        assert summary[key] == uninterrupted[0][key]
+
+
+def test_signals_stop_a_run_that_goes_on_with_other_ranks(folder, uninterrupted):
+    for ranks, number, whom in (
+        (3, signal.SIGUSR1, -1),
+        (None, signal.SIGTERM, 0),
+        (2, signal.SIGTERM, 1),
+    ):
+        with started(hpcfrac(*SAVING, ranks=ranks)) as job:
+            saved_again(folder)
+            os.kill(ranks_of(job)[whom], number)
+            ended = finish(job, timeout=30)
+        assert (ended.code, ended.summary["status"]) == (75, "stopped")
+        assert number.name in ended.err and files(folder) == ["state"]
+    succeed(hpcfrac(*SAVING[:-2], "--engine", "serial"))
+    assert np.abs(read("out.nc") - uninterrupted[1]).max() < 1e-6
+
+
+@pytest.mark.parametrize("options", [(), ("-snes_type", "newtonls")])
+def test_the_global_scheme_saves_its_newton_iterate(folder, options):
+    run = "run", example("nonlinear"), "--set=equation.alpha=0.9", "--json", *options
+    whole = succeed(hpcfrac(*run, "-o", "whole.nc")).summary
+    stopped = launch(hpcfrac(*run, "--walltime", "00:00:00", ranks=3))
+    assert stopped.code == 75 and stopped.summary["newton_iterations"] == 1
+    resumed = succeed(hpcfrac(*run, "--walltime", "1:00:00", ranks=2)).summary
+    assert resumed["resumed"] and resumed["newton_iterations"] == whole["newton_iterations"]
+    assert np.abs(read("nonlinear.nc") - read("whole.nc")).max() < 1e-12
+
+
+def test_without_a_checkpoint_a_signal_leaves_nothing_behind(folder):
+    with started(hpcfrac(*RUN, "--set=domain.t=[0, 1e4]")) as job:
+        wait_for(lambda: any(path.stat().st_size for path in folder.glob(".*.tmp")))
+        time.sleep(0.3)
+        job.terminate()
+        assert finish(job, timeout=10).code == -signal.SIGTERM
+    assert files(folder) == []

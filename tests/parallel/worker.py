@@ -1,0 +1,61 @@
+"""Run under mpiexec: solves the named cases, and saves what the test compares."""
+
+import pickle
+import sys
+import warnings
+
+from hpcfrac import Global, Slabs, solve
+from tests.reference import heat, manufactured, paper
+
+NONLINEAR = {1: "-u - u**2/9", 2: "u + u**2/9", 3: "-u - u**2/9", 4: "-u - u**2/9"}
+ENDS = {1: (["u"], []), 2: (["robin"], ["flux"]), 3: (["u"], ["u", "u_x"]), 4: (["u", "u_x"],) * 2}
+BLOCK = {"time": Global(N=6)}
+
+
+def cases():
+    """By name: the problem, and the arguments of `solve`. No M + 2 divides evenly."""
+    yield "linear", paper(M=197), {}
+    yield "root", paper(0.9, "sqrt(u)", M=197, stride=7), {}
+    yield "slabs", heat(0.6, rtol=1e-4, K="u + u^3", M=97, times=5), {}
+    yield "periodic", manufactured(2, NONLINEAR[2], None, None, 2, 96, **BLOCK), {}
+    yield "fourth", manufactured(4, NONLINEAR[4], *ENDS[4], 2, 97, **BLOCK), {}
+    yield "schur", paper(1.5, N=40, M=50), {}
+    yield "exact", paper(0.9, "sqrt(u)", M=50), {"preconditioner": "exact"}
+    yield "cyclic", manufactured(3, NONLINEAR[3], None, None, 4, 40), {"preconditioner": "exact"}
+    yield "threads", paper(0.9, "sqrt(u)", M=14_000, stride=100), {"threads": 2}
+    yield "unbounded", heat(0.6, rtol=1e-6, derivative="riemann-liouville", M=50), {}
+    yield "wave", heat(1.8, order=6, M=50, time=Slabs(breakpoints=[1])), {}
+    yield (
+        "assembled",
+        paper(0.9, "sqrt(u)", M=50),
+        {"petsc_options": "-pc_type asm -sub_pc_type lu"},
+    )
+    yield "one row each", heat(0.5, M=3, rtol=1e-4), {}
+    for p in (1, 2, 3):
+        for q in (1, 2, 3, 4):
+            yield f"laws {p} {q}", manufactured(q, NONLINEAR[q], *ENDS[q], 4, 26, p - 0.5), {}
+    for M in (199, 19_999, 10**6):
+        yield f"fine {M}", paper(0.9, "sqrt(u)", M=M, stride=1000), {"dense": False}
+
+
+def outcome(problem, arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = solve(problem, **arguments)
+    data, team = solution.to_xarray(), solution._run.team
+    found = {"u": data.u.values, "x": data.x.values, "rows": solution._run.plan.grid.rows}
+    if arguments.get("dense", True):
+        last = solution.summary["conservation"][-1]
+        law = solution.law(last["j"], last["k"])
+        found["law"] = team.everyone((law.density, law.flux[:, 1:]))
+    return found | solution.summary
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    path, *wanted = sys.argv[1:]
+    results = {name: outcome(*case) for name, *case in cases() if name in (wanted or [name])}
+    if MPI.COMM_WORLD.rank == 0:
+        with open(path, "wb") as file:
+            pickle.dump(results, file)

@@ -1,0 +1,83 @@
+"""Tables as spreadsheets save them."""
+
+import numpy as np
+import pytest
+
+from hpcfrac import InputError, Table, load, solve
+from tests.reference import heat
+
+CLEAN = "x,value\n0,1.5\n0.25,-2\n0.5,0.125\n1,1000\n"
+
+
+def through(table, x=(0, 0.125, 0.5, 1)):
+    model = heat(initial="f(x)", tables={"f": table})._model
+    return model.numeric(model.initial[0])(x=np.array(x)).tolist()
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        CLEAN.replace(",", "\t").replace(".", ",").encode(),
+        CLEAN.replace(",", "   ").encode(),
+        CLEAN.replace(",", ", ").replace("-", "−").replace("1000", "1.0E+03").encode(),
+        ("Température, série 2\n\n" + CLEAN.replace("\n0.5", "\n,\n\n0.5") + "\n\n").encode(
+            "cp1252"
+        ),
+        b'"x","value"\n"0","1,5"\n"0,25","-2"\n"0,5","0,125"\n"1","1000"',
+        b"1,1000\n0.5,0.125\n0.25,-2\n0,1.5",
+        b"value,x\n1.5,0\n-2,0.25\n0.125,0.5\n1000,1",
+    ],
+    ids=range(11),
+)
+def test_variants_give_the_clean_tables_values(folder, variant):
+    (folder / "f.csv").write_bytes(variant)
+    assert through("f.csv") == pytest.approx([1.5, -0.25, 0.125, 1000])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x;v\n0;1,000\n1;2,500\n", "thousands"),
+        ("x,v\n0,0,1,5\n1,0,2,5\n", "semicolons"),
+        (CLEAN.replace("-2", ""), "line 3: a value is missing"),
+        (CLEAN.replace("-2", "n/a"), "line 3"),
+        (CLEAN.replace("0.25", "0.5"), "given twice"),
+        (CLEAN.replace("1,1000", "0.9,1000"), "covers \\[0, 0.9\\], but is needed on \\[0, 1\\]"),
+        ("x,a,b\n0,1,2\n1,3,4\n", "say which"),
+    ],
+)
+def test_what_is_ambiguous_or_incomplete_is_named(folder, text, words):
+    (folder / "f.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        through("f.csv")
+
+
+def test_npy_files_hold_numbers_and_never_pickles(folder):
+    np.save("f.npy", [[0, 1, 2], [1, 3, 6]])
+    assert through(Table("f.npy", column=3), [0.5]) == [4]
+    np.save("f.npy", np.array([[0, print], [1, 2]], dtype=object))
+    with pytest.raises(InputError, match="plain numbers"):
+        through("f.npy")
+
+
+def test_tables_serve_as_initial_data_boundary_data_and_coefficients(folder):
+    (folder / "case").mkdir()
+    z = np.linspace(0, 3, 13)
+    np.savetxt(
+        "case/all.csv", np.column_stack([z, 1 + z, z**3]), delimiter=",", header="z,line,cube"
+    )
+    (folder / "case/p.toml").write_text("""
+        tables.line = "all.csv"
+        tables.cube = { file = "all.csv", interpolation = "cubic" }
+        equation = { alpha = 0.5, q = 1, K = "line(x)*line(u)*u_x" }
+        domain = { x = [0, 1], t = [0, 1] }
+        initial.values = ["cube(x)"]
+        boundary = { left.flux = 0, right.u = "line(t)" }
+        space.M = 19
+    """)
+    plain = "equation.K=(1 + x)*(1 + u)*u_x", "initial.values=x^3", "boundary.right.u=1 + t"
+    assert np.abs(solve(load("case/p.toml")).u - solve(load("case/p.toml", *plain)).u).max() < 1e-9
