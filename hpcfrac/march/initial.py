@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.march.plan import Plan
-from hpcfrac.problem.model import Model
+from hpcfrac.problem.model import Model, holds_u
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.grid import Grid
 from hpcfrac.system.pointwise import sample
@@ -40,3 +40,14 @@ def check_data(plan: Plan, system: SlabSystem) -> None:
     times = (np.arange(plan.N) + 1 - math.pi / 1e4) / plan.N * plan.model.span
     times = times if plan.marches else plan.nodes
     system.bind(TimeBlock(times, np.diff(times, prepend=0.0), np.eye(plan.N), None))
+
+
+def undamped_means(plan: Plan, team: Team, data: dict[float, Array]) -> dict[float, Array]:
+    """The mean of each Riemann-Liouville datum, where the equation leaves that mean alone."""
+    form, grid = plan.form, plan.grid
+    sealed = all(e.value is None and e.flux is not None and not holds_u(e.flux) for e in form.ends)
+    if plan.model.caputo or plan.model.alpha.is_integer() or form.reaction != 0 or not sealed:
+        return {}
+    weights = np.ones(grid.rows) if grid.periodic else grid.weights()
+    total, *sums = team.sum([weights.sum(), *(weights @ datum for datum in data.values())])
+    return {e: np.array([value / total]) for e, value in zip(data, sums, strict=True)}

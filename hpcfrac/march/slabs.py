@@ -13,6 +13,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import EPS, Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
+from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.timeline import Timeline
 from hpcfrac.march.tolerance import Estimate, Tolerance, Trial
@@ -58,6 +59,7 @@ class SlabMarch:
         self._initial_sizes = (
             solver.system.team.max(sizes) if not model.alpha.is_integer() else np.zeros(0)
         )
+        self._means = undamped_means(plan, solver.system.team, scaled)
         self._known = np.empty(solver.system.shape)
         # At the end of the last slab: u, the unknown's slope over that slab, and D^alpha u.
         self._end = np.zeros((3, plan.grid.rows))
@@ -200,10 +202,17 @@ class SlabMarch:
     def _interpolant(self, U: Array, width: float) -> Callable[..., Array]:
         nodes, span = self._slab.nodes, self._model.span
         origin, offset = self._timeline.segments[self._at.segment].start, self._at.offset
+        means = self._means
+        if means:
+            weights = self._memory.initial_weights(origin / span + offset, width)
+            projected = np.ravel(list(means.values())) @ weights
 
         def at(times: Array) -> Array:
-            points = np.clip(((times - origin) / span - offset) / width, 0, 1)
-            return np.asarray(lagrange(nodes, points) @ U.T)
+            matrix = lagrange(nodes, np.clip(((times - origin) / span - offset) / width, 0, 1))
+            values = matrix @ U.T
+            if means:  # the mean is a known power of t, which no polynomial is
+                values += (initial_part(means, times / span, 1)[0] - matrix @ projected)[:, None]
+            return np.asarray(values)
 
         return at
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.spatial.scheme import SpaceScheme
-from hpcfrac.spatial.stencils import HALF, Sample, face_moment, fit, interpolate, monomials
+from hpcfrac.spatial.stencils import HALF, Sample, Stencil, face_moment, fit, interpolate, monomials
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Closure:
     K: Ghosts  # from the K-points that follow, and the flux if there is one
     faces: Array  # the flux through the end, from the faces that start before the first row
     rows: int  # the closure reads this many rows, and changes no others
+    through_end: Stencil  # from K, outermost first, to the datum of a flux condition
 
     @property
     def weights(self) -> Array:
@@ -95,7 +96,9 @@ def close(scheme: SpaceScheme, kind: EndKind, other: EndKind, relief: int = 0) -
     of_u, of_k = _degrees(scheme, kind, other, scheme.order - relief)
     u = _ghosts_of_u(kind, of_u, scheme.halo - first)
     faces = _face_weights(scheme, first) if kind.flux or not kind.value else [Fraction(1)]
-    K = _ghosts_of_k(scheme, kind, of_k, faces)
+    # The datum is the derivative of K, which is minus the flux.
+    through_end = -np.convolve(np.array(faces), np.array(face_moment(scheme.outer, 0).weights))
+    K = _ghosts_of_k(scheme, kind, of_k, through_end)
     inner_reach = 2 * scheme.halo - scheme.extra_points
     rows = max(
         u.reach - first,
@@ -103,7 +106,7 @@ def close(scheme: SpaceScheme, kind: EndKind, other: EndKind, relief: int = 0) -
         len(faces) - 1,
         scheme.halo,
     )
-    return Closure(kind, u, K, np.array(faces, dtype=float), rows)
+    return Closure(kind, u, K, np.array(faces, dtype=float), rows, Stencil(0, tuple(through_end)))
 
 
 def _degrees(scheme: SpaceScheme, kind: EndKind, other: EndKind, order: int) -> tuple[int, int]:
@@ -144,7 +147,7 @@ def _face_weights(scheme: SpaceScheme, first: int) -> list[Fraction]:
     return fit(faces, [(HALF ** (k + 1) - (-HALF) ** (k + 1)) / (k + 1) for k in range(n)])
 
 
-def _ghosts_of_k(scheme: SpaceScheme, kind: EndKind, degree: int, faces: list[Fraction]) -> Ghosts:
+def _ghosts_of_k(scheme: SpaceScheme, kind: EndKind, degree: int, through_end: Array) -> Ghosts:
     start = kind.value + scheme.outer.first  # the outermost K-point
     count = int(kind.flux) if kind.derivatives else max(-start, int(kind.flux))
     if count == 0:
@@ -159,8 +162,6 @@ def _ghosts_of_k(scheme: SpaceScheme, kind: EndKind, degree: int, faces: list[Fr
     if not kind.flux:
         return _ghosts(rows, inner, 0)
 
-    # The datum is the derivative of K, which is minus the flux.
-    through_end = -np.convolve(np.array(faces), np.array(face_moment(scheme.outer, 0).weights))
     width = max(inner * bool(rows), len(through_end) - count)
     zero = Fraction(0)
     rows = [[*row[:inner], *[zero] * (width - inner), row[-1] * hermite] for row in rows]

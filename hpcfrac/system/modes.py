@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 
-_CONDITION = 3e6  # of a group's eigenvectors: this many rounding errors are lost in a solve
+_CONDITION = 3e7  # of a group's eigenvectors: this many rounding errors are lost in a solve
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,7 @@ class Modes:
 def _diagonalise(block: Array, left: Array, right: Array, limit: float) -> Modes | None:
     """The modes of `block`, which stands for the part ``right @ block @ left`` of a matrix."""
     shifts, vectors = np.linalg.eig(block)
-    # The nodes' own scales do no harm, since each node's rounding is relative to its scale.
-    scaled = vectors / np.abs(vectors).max(axis=1, keepdims=True)
-    if len(block) > 2 and not np.linalg.cond(scaled) < limit:
+    if len(block) > 2 and not np.linalg.cond(vectors) < limit:
         return None
     kept = np.flatnonzero(shifts.imag >= 0)
     into = (np.linalg.inv(vectors)[kept] @ left).T.astype(complex, order="C")
@@ -57,7 +55,7 @@ def decompose(B: Array) -> list[Modes]:
         for start in range(max(stop - 24, 0), stop):
             own = slice(start, stop)
             cuts_a_pair = start > 0 and T[start, start - 1] != 0
-            limit = _CONDITION if stop == N and start == 0 else _CONDITION / 100
+            limit = _CONDITION if stop == N and start == 0 else _CONDITION / 1000
             if not cuts_a_pair and (
                 group := _diagonalise(T[own, own], left[own], right[:, own], limit)
             ):

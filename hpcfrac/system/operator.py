@@ -131,6 +131,23 @@ class Operator:
             closure.K.fill(K[::-1] if side else K, ends[side].flux)
         return K
 
+    def seal(self, out: Array, K: Array, tile: Tile, ends: Sequence[EndData]) -> None:
+        """Take from the residual `out` what the rounding of a flux's ghost lets through its end.
+
+        That is eps/dx^(q-1). Differences are exact, so they show the part of the ghost that its
+        last digit cannot hold.
+        """
+        for side in self.touches(tile):
+            closure, flux = self.closures[side], ends[side].flux
+            if closure and flux is not None and self.scheme.q > 1:
+                (differences, weights), floats = (
+                    closure.through_end.factored,
+                    closure.through_end.floats,
+                )
+                inwards = (K[::-1] if side else K)[: len(floats)]
+                missing = (flux[0] - weights @ np.diff(inwards, differences, axis=0)) / floats[0]
+                out[-side] -= self.scale * self.scheme.outer.floats[-side] * missing
+
     def scaled(
         self, window: Array, tile: Tile, factor: float, ends: Sequence[EndData], scratch: Scratch
     ) -> tuple[Array, float]:

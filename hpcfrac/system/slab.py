@@ -201,6 +201,7 @@ class SlabSystem:
             source = self.row_values(self.source, V, tile, scratch)
             K = self.K_values(window, tile, ends, scratch)
             self.combine(rows_of(out, tile), time, K, source, scratch)
+            self.operator.seal(rows_of(out, tile), K[0], tile, ends)
 
         with self.clock.event("Residual"):
             self.sweep(V, ends, work)

@@ -68,7 +68,7 @@ def test_a_perturbed_solution_breaks_every_law(size, order):
 def test_densities_and_fluxes_converge_to_the_continuous_ones(p, q):
     """The flux is t^j sum_m (-1)^(m+1) (x^k)^(m) K^(q-1-m); the density integrates t^j x^k D^alpha u."""
     alpha, errors = p - 0.5, []
-    for M, N in ((15, 3), (31, 6)):
+    for M, N in ((63, 3), (127, 6)):
         problem = manufactured(q, KS[q], None, None, 2, M, alpha, time=Global(N=N), t=(0, 0.02))
         solution, u = solve(problem), problem.exact
         K = sympy.sympify(KS[q]).subs("u", u)
@@ -111,6 +111,14 @@ def test_mass_balances_from_the_file_alone(folder, alpha, derivative, growth, en
         x = data.x.values
         mass = trapezoid((1 + np.cos(np.pi * x)) / 3 + x**2 * (1 - x) ** 2, x)
         assert trapezoid(data.u, x) == pytest.approx(mass * growth(data.t.values), rel=1e-12)
+
+
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_a_fourth_order_equation_keeps_its_mass_on_a_fine_grid(order):
+    wall = {"u_x": 0, "flux": 0}
+    problem = heat(0.6, "1 + cos(pi*x)/3", 1e-5, q=4, K="-u - u^3", left=wall, right=wall)
+    data = solve(replace(problem, M=399, order=order)).to_xarray()
+    assert np.ptp((data.u * data.weight).sum("x").values) < 1e-12
 
 
 def test_higher_orders_conserve_mass_under_their_own_weights():

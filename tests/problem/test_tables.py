@@ -57,7 +57,7 @@ def test_what_is_ambiguous_or_incomplete_is_named(folder, text, words):
 
 
 def test_npy_files_hold_numbers_and_never_pickles(folder):
-    np.save("f.npy", [[0, 1, 2], [1, 3, 6]])
+    np.save("f.npy", [[0, 1, 2], [1, 3, 6], [2, 0, 0]])
     assert through(Table("f.npy", column=3), [0.5]) == [4]
     np.save("f.npy", np.array([[0, print], [1, 2]], dtype=object))
     with pytest.raises(InputError, match="plain numbers"):

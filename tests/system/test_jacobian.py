@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hpcfrac import Global, solve
+from hpcfrac import Global, SolverError, solve
 from hpcfrac.march.run import Run, Settings
 from hpcfrac.runtime import jit
 from hpcfrac.runtime.clock import Clock
@@ -110,9 +110,10 @@ def test_threads_give_the_same_answer(K):
 def test_a_moving_front_turns_to_the_exact_preconditioner_unasked():
     front = paper(0.5, "u^3", N=12, M=399, t=(0, 0.6), initial=1e-3, right={"u": 1e-3})
     with pytest.warns(UserWarning):
-        auto, fast = (solve(front, preconditioner=kind) for kind in ("auto", "fast"))
-    assert auto.summary["krylov_iterations"] < fast.summary["krylov_iterations"]
-    assert np.abs(auto.u - fast.u).max() < 1e-11
+        auto, exact = (solve(front, preconditioner=kind) for kind in ("auto", "exact"))
+    assert np.abs(auto.u - exact.u).max() < 1e-11
+    with pytest.raises(SolverError, match="Krylov"):
+        solve(front, preconditioner="fast")
 
 
 def test_a_new_value_of_a_parameter_compiles_nothing():
