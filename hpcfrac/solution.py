@@ -41,7 +41,8 @@ class Solution:
         self.summary = summary
 
     def __repr__(self) -> str:
-        return f"<Solution: {self.summary['status']}, {len(self.t)} times, M = {self._run.plan.model.M}>"
+        status, M = self.summary["status"], self._run.plan.model.M
+        return f"<Solution: {status}, {len(self.t)} times, M = {M}>"
 
     @cached_property
     def t(self) -> Array:

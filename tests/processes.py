@@ -23,7 +23,6 @@ ENVIRONMENT = os.environ | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_mpi_yield_when_idle": "1",
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 
 

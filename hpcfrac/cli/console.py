@@ -17,8 +17,10 @@ from hpcfrac.runtime.launcher import launch
 def _world() -> Any:
     """The communicator, if MPI has started and has joined the launcher's processes."""
     mpi = sys.modules.get("mpi4py.MPI")
-    running = mpi and mpi.Is_initialized() and not mpi.Is_finalized()
-    return mpi.COMM_WORLD if mpi and running and mpi.COMM_WORLD.Get_size() > 1 else None
+    world = getattr(mpi, "COMM_WORLD", None)  # absent while it is being imported
+    if mpi is None or world is None or not mpi.Is_initialized() or mpi.Is_finalized():
+        return None
+    return world if world.Get_size() > 1 else None
 
 
 def leads() -> bool:

@@ -50,7 +50,8 @@ def _parallel_stack(faults: list[str]) -> dict[str, Any]:
     linked = [part.get("libraries") for part in parts.values()]
     if all(linked) and set(linked[0]).isdisjoint(linked[1]):
         faults.append(
-            f"mpi4py is linked to {linked[0][0]} but PETSc to {linked[1][0]}; build both with one MPI"
+            f"mpi4py is linked to {linked[0][0]} but PETSc to {linked[1][0]}; "
+            "build both with one MPI"
         )
     if parts["petsc4py"].get("scalar", "float64") != "float64":
         faults.append("this PETSc is not built for real double precision")

@@ -37,7 +37,9 @@ def main(options: Namespace) -> int:
     if not console.leads():  # these problems are too small to share
         return 0
     if comm is not None:
-        from mpi4py.MPI import COMM_SELF as comm
+        from mpi4py import MPI
+
+        comm = MPI.COMM_SELF
     folder, paper = options.output, Paper(partial(solve, comm=comm, engine=engine))
     make_folder(folder)
     for kind in KINDS:

@@ -77,7 +77,7 @@ def rate_on(system: SlabSystem, V: Array, tile: Tile, source: Array, scratch: Sc
 
 
 def terms_on_slab(system: SlabSystem, V: Array, rate: Array | None, k: int) -> Array:
-    """(3, N, rows + 1): x^k w, the flux, and x^k source, on the slab that the system is bound to."""
+    """(3, N, rows + 1): x^k w, the flux, and x^k source, on the system's present slab."""
     grid, ends = system.grid, system.end_data(V)
     terms = np.zeros((3, grid.rows + 1, system.N))
 

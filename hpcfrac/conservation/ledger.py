@@ -17,10 +17,10 @@ from hpcfrac.conservation.kernels import local_terms, three_point_terms
 from hpcfrac.conservation.laws import first_face, flux_from, moments, rate_on
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.jit import Kernel
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.jacobian import Jacobian
 from hpcfrac.system.kernels import largest
 from hpcfrac.system.operator import Scratch, Tile
-from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.slab import rows_of
 
 KINDS = ("local", "local_relative", "global", "global_relative")

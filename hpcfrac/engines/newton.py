@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from itertools import count
 from typing import Protocol
 
 import numpy as np
@@ -123,16 +122,15 @@ class Newton:
 
         The last iterate gets no residual of its own: the conservation audit is its check.
         """
-        team, scratch = self.system.team, np.empty(2 * WIDTH)
-        for step in count(1):
-            values = residual()
+        team, scratch, step = self.system.team, np.empty(2 * WIDTH), 0
+        while True:
+            values, step = residual(), step + 1
             # At rest the Jacobian may be singular. Most residuals show themselves at an end.
             if step == 1 and not team.max(values[[0, -1]].any() or values.any()):
                 return Verdict.CONVERGED
             norm, step_norm = np.sqrt(team.sum(take_step(V, solve(), scratch)))
             if verdict := self.judge(step, norm, step_norm):
-                break
-        return verdict
+                return verdict
 
     def judge(self, step: int, norm: float, step_norm: float) -> Verdict | None:
         """After the step of this number, from 1."""

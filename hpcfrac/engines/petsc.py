@@ -161,7 +161,7 @@ class PetscEngine:
             snes.setPythonContext(_Steps(self._full_steps))
         snes.setDM(self._own(da))
         snes.setFunction(_Shell(system.residual, N).apply, self._residual)
-        self._matrix = self._own(PETSc.Mat().create(comm)) if self._assembles else None
+        self._matrix: Any = self._own(PETSc.Mat().create(comm)) if self._assembles else None
         if self._matrix is not None:
             self._matrix.setSizes((sizes, sizes), N)
             self._matrix.setType("aij")

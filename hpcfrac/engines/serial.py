@@ -70,7 +70,8 @@ class SerialEngine:
     def _cycle(self, out: Array, size: float, goal: float) -> tuple[int, float]:
         """One Arnoldi cycle from vector 0, whose norm is `size`. Gives its length and residual."""
         newton, work = self._newton, self._vector("work")
-        triangle, target, rotations = np.zeros((RESTART, RESTART)), [size], []
+        triangle, target = np.zeros((RESTART, RESTART)), [size]
+        rotations: list[tuple[float, float]] = []
         for k in range(newton.restart):
             basis = [self._vector(j) for j in range(k + 1)]
             basis[k] /= size

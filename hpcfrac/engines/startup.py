@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
@@ -23,7 +24,9 @@ def petsc_installed() -> bool:
 def start_petsc(arguments: Sequence[str] = ()) -> Any:
     """The PETSc module. `arguments` count only the first time, as PETSc starts but once."""
     try:
-        import mpi4py.MPI  # noqa: F401  (mpi4py must own MPI, so that it outlives PETSc)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI")  # `choose` says it, with a remedy
+            import mpi4py.MPI  # noqa: F401  (mpi4py must own MPI, so that it outlives PETSc)
         import petsc4py
 
         # PETSc's handler would turn a closed pipe or a SIGTERM into a crash report.

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from hpcfrac import __version__
+from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located
 from hpcfrac.io.staging import StagedFile
 from hpcfrac.io.transfer import PIECE_VALUES, collect, copy_dataset
@@ -67,7 +68,7 @@ class ResultWriter:
             for name, values in (("x", run.sampler.x), ("weight", run.plan.grid.weights())):
                 if name == "x" or run.plan.model.stride == 1:
                     for (_, columns), block in collect(self._team, values[None, kept]):
-                        self._file[name][columns] = block[0]
+                        self._write(name, columns, block[0])
         except BaseException:
             self.discard()
             raise
@@ -126,13 +127,15 @@ class ResultWriter:
         with self._checked():
             rows = self._grow(len(frames.t))
             for place, block in collect(self._team, frames.u, rows.start):
-                with self._tolerant():
-                    self.series["u"][place] = block
+                self._write("u", place, block)
             if self._file:
-                with self._tolerant():
-                    self.series["t"][rows] = frames.t
-                    for kind, name in enumerate(RESIDUALS):
-                        self.series[name][rows] = frames.conservation[:, kind]
+                self._write("t", rows, frames.t)
+                for kind, name in enumerate(RESIDUALS):
+                    self._write(name, rows, frames.conservation[:, kind])
+
+    def _write(self, name: str, place: object, values: Array) -> None:
+        with self._tolerant():
+            (self.series[name] if name in SERIES else self._file[name])[place] = values
 
     def _tolerant(self) -> AbstractContextManager[None]:
         return self._staged.writing() if self._staged else nullcontext()

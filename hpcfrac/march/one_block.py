@@ -41,7 +41,7 @@ class OneBlock:
         self._spectral = SpectralBlock(model.alpha, plan.nodes / model.span, model.time.basis)
         try:
             C = self._spectral.C / model.span**model.alpha
-            usable = np.isfinite(np.linalg.inv(C)).all()
+            usable = bool(np.isfinite(np.linalg.inv(C)).all())
         except (np.linalg.LinAlgError, ZeroDivisionError, OverflowError):
             usable = False
         if not usable:
@@ -126,7 +126,10 @@ class OneBlock:
     def _advice(self) -> str:
         C = self._block.C
         if np.linalg.norm(np.abs(C) @ np.abs(np.linalg.inv(C)), np.inf) > 1e9:
-            return "round-off swamps this time block: use fewer nodes, or Chebyshev ones with the Jacobi basis"
+            return (
+                "round-off swamps this time block: use fewer nodes, "
+                "or Chebyshev ones with the Jacobi basis"
+            )
         return 'the solution may blow up, or need method = "slabs"'
 
     def _interpolant(self) -> Callable[[Array], Array]:

@@ -87,11 +87,10 @@ class Run:
 
     @contextmanager
     def started(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            # On a lone failure the guard must act before any collective clean-up.
-            with self.team.guard(), np.errstate(all="ignore"):
-                self._start(stack)
-                yield
+        # On a lone failure the guard must act before any collective clean-up.
+        with ExitStack() as stack, self.team.guard(), np.errstate(all="ignore"):
+            self._start(stack)
+            yield
 
     def _start(self, stack: ExitStack) -> None:
         plan, team, clock = self.plan, self.team, self.clock

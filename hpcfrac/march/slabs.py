@@ -25,6 +25,7 @@ from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
+_FORGIVEN = 20  # slabs in a row that may miss the tolerance because they cannot be shorter
 
 
 @dataclass
@@ -120,6 +121,8 @@ class SlabMarch:
         while True:
             width = control.propose(remaining)
             cornered = width <= self._shortest()
+            if cornered and at.forced > 2 * _FORGIVEN:  # time itself no longer moves
+                raise SolverError(self._obituary("the slabs shrank to nothing"))
             outcome = self._attempt(width, width == remaining, cornered)
             if isinstance(outcome, Step):
                 return outcome
@@ -171,7 +174,9 @@ class SlabMarch:
         # A slab that does not follow the solution is harmless at a singular start, or across a
         # jump in the data. Anywhere else it could step over a blow-up.
         starting = at.offset <= 4 * width
-        forgiven = cornered and at.forced < 20 and (starting or self._timeline.hidden_roughness)
+        forgiven = (
+            cornered and at.forced < _FORGIVEN and (starting or self._timeline.hidden_roughness)
+        )
         if not forgiven and not estimate.ratio <= 1:
             return (
                 estimate.ratio if math.isfinite(estimate.ratio) else None

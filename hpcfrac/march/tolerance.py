@@ -92,7 +92,7 @@ class Tolerance:
         damping = min(size / of_known, 1.0) if of_known else 1.0
         floor = 60 * EPS * (size + terms * damping) + 30 * trial.noise * size
         allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
-        # A misplaced switch is an impulse, and is felt a time d later as (h/d)^(1 - alpha) of itself.
+        # A misplaced switch is an impulse, felt a time d later as (h/d)^(1 - alpha) of itself.
         near = 0.0 if len(trial.outputs) else trial.distance
         lasting = (trial.width / (1.0 if self._alpha > 1 else max(near, trial.width))) ** (
             1 - self._alpha

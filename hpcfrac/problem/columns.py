@@ -18,7 +18,8 @@ from hpcfrac.problem.text import decode, plain, read_bytes
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _NUMERIC_START = re.compile(r"[(+-]?[.,]?[0-9]")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "-"}
+_FAULT = re.compile(r"\s*#(?:N/A|[A-Z/0]{3,6}[!?])")  # a spreadsheet's, which is no comment
+_MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-"}
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -33,6 +34,17 @@ class Columns:
     @property
     def count(self) -> int:
         return self.cells.shape[1] if isinstance(self.cells, np.ndarray) else _width(self.cells)
+
+    def numeric(self) -> list[int]:
+        """The columns that hold any number. The others are notes."""
+        if isinstance(self.cells, np.ndarray):
+            return list(range(self.count))
+        rows = [cells for _, cells in self.cells]
+        return [
+            i
+            for i in range(self.count)
+            if any(_NUMBER.fullmatch("".join(r[i : i + 1])) for r in rows)
+        ]
 
     def read(self, *wanted: int) -> Array:
         """The wanted columns, as numbers. The others may hold anything."""
@@ -102,6 +114,10 @@ def _delimiter(lines: list[str]) -> str:
     return "," if spaced_commas and score(",") >= score(" ") else best
 
 
+def _is_gap(cell: str) -> bool:
+    return cell.lower() in _MISSING or bool(_FAULT.match(cell))
+
+
 def _is_data(cells: list[str]) -> bool:
     """Whether a line is meant as numbers, even if it is faulty."""
     filled = [cell for cell in cells if cell]
@@ -109,8 +125,13 @@ def _is_data(cells: list[str]) -> bool:
     lone_title = len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
     return (
         not lone_title
-        and bool(filled)
-        and (numeric[0] or filled[0].lower() in _MISSING or 2 * sum(numeric) > len(numeric))
+        and any(numeric)
+        and (
+            numeric[0]
+            or _is_gap(filled[0])
+            or sum(numeric) >= 2
+            and 2 * sum(numeric) >= len(numeric)
+        )
     )
 
 
@@ -120,7 +141,7 @@ def _from_text(text: str, decimal: str | None) -> Columns:
     rows: list[Row] = []
     above: list[list[str]] = []
     for number, line in enumerate(lines, start=1):
-        comment = line.lstrip().startswith(("#", "%", "//"))
+        comment = line.lstrip().startswith(("#", "%", "//")) and not _FAULT.match(line)
         cells = _split(line.lstrip("#%/ ") if comment else line.split(" #")[0], delimiter)
         if not cells or (rows and (comment or cells in above)):
             continue

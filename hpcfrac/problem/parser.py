@@ -94,7 +94,12 @@ def raised(base: Expr, exponent: Expr) -> Expr:
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
-    text = plain(text).translate(str.maketrans(_SYMBOLS)).replace("√", " sqrt").rstrip()
+    text = (
+        plain(text)
+        .translate({ord(k): v for k, v in _SYMBOLS.items()})
+        .replace("√", " sqrt")
+        .rstrip()
+    )
     digits = str.maketrans(_SUPERSCRIPTS, "0123456789-")
     text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda run: f"^({run[0].translate(digits)})", text)
     found, position = [], 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hpcfrac.problem.model import Model
 
     Number = float | str
-    Formula = float | str | Expr | Callable[..., Any]
+    Formula: TypeAlias = float | str | Expr | Callable[..., Any]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,7 +61,8 @@ def _position(columns: Columns, wanted: object) -> int:
 def _pick(columns: Columns, table: Table, name: str) -> tuple[int, int]:
     lower = [header.lower() for header in columns.names]
     marked = [i for i, header in enumerate(lower) if header in ("x", "t", "time")]
-    along = marked[0] if len(marked) == 1 else 0
+    numeric = columns.numeric() or [0]
+    along = marked[0] if len(marked) == 1 else numeric[0]
     if table.along is not None:
         along = _position(columns, table.along)
     if table.column is not None:
@@ -69,8 +70,8 @@ def _pick(columns: Columns, table: Table, name: str) -> tuple[int, int]:
         if column == along:
             raise InputError("`column` is the column of the points; name that one with `along`")
         return along, column
-    if columns.count == 2:
-        return along, 1 - along
+    if len(others := set(numeric if columns.count > 2 else (0, 1)) - {along}) == 1:
+        return along, others.pop()
     if lower.count(name.lower()) == 1 and lower.index(name.lower()) != along:
         return along, lower.index(name.lower())
     raise InputError(

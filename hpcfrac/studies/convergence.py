@@ -69,7 +69,7 @@ def _add_orders(records: list[Record], measure: str, size: float) -> None:
 def refine(
     levels: Sequence[Level], solve: Callable[[Problem], Solution], team: Team
 ) -> list[Record]:
-    """`difference` is the largest from the next run; `error` the largest from the exact solution."""
+    """`difference` is the largest from the next run, and `error` from the exact solution."""
     records: list[Record] = []
     previous = None
     for record, problem in levels:

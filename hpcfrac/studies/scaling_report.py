@@ -51,7 +51,7 @@ def _records(study: Study) -> list[Record]:
 
 def _figure(study: Study, records: list[Record]) -> Figure:
     along = "M" if study.kind == "fine-dx" else "ranks"
-    panels = {
+    panels: dict[str, tuple[str, dict[str, str | None]]] = {
         "time": ("seconds", {"solve_seconds": "solve", "output_seconds": "output"}),
         "efficiency": ("rate per rank, over the first run's", {"efficiency": None}),
         "iterations": ("total", {"newton_iterations": "Newton", "krylov_iterations": "Krylov"}),

@@ -49,7 +49,9 @@ class Boundary:
         self.slope_variables = {name for slope in self._slopes for name in slope.variables}
 
     def value_at(self, times: Array) -> Array | None:
-        return self._value and sample(self._value, f"{self._key}.u", self._x, times, self._t0)[0]
+        if self._value is None:
+            return None
+        return sample(self._value, f"{self._key}.u", self._x, times, self._t0)[0]
 
     def bind(self, times: Array) -> None:
         self._times, self.value = times, self.value_at(times)

@@ -22,7 +22,7 @@ class InterfaceSystem:
         pieces, _, lanes, size, _ = blocks.shape
         # Taking the pieces from both ends in turn folds the cycle into a band.
         self._place = np.minimum(2 * np.arange(pieces), 2 * np.arange(pieces)[::-1] + 1)
-        piece, side, lane, i, j = np.indices(blocks.shape, sparse=True)
+        piece, side, lane, i, j = np.ix_(*map(np.arange, blocks.shape))
         row = self._place[piece] * size + i
         column = self._place[(piece + side - 1) % pieces] * size + j
         self._dense: Array | None = None

@@ -91,7 +91,7 @@ def balance(
 def stencil(
     out: Array, values: Array, differences: int, weights: Array, scale: float, scratch: Array
 ) -> None:
-    """Along the rows: plain differences first, then the weights. `scratch` is as large as `values`."""
+    """Along the rows: plain differences, then the weights. `scratch` is as large as `values`."""
     N, size = out.shape[1], out.size
     target, source, work = pointer(out), pointer(values), pointer(scratch)
     if differences == 1 and len(weights) == 1:

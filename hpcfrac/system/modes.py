@@ -13,7 +13,7 @@ _CONDITION = 3e7  # of a group's eigenvectors: this many rounding errors are los
 
 @dataclass(frozen=True)
 class Modes:
-    """One lane for each real eigenvalue and each conjugate pair; real and imaginary parts alternate."""
+    """A lane for each real eigenvalue and conjugate pair. Real and imaginary parts alternate."""
 
     shifts: Array  # (lanes,) complex
     into_lanes: Array  # (N, 2 lanes)

@@ -1,4 +1,4 @@
-"""The fast and the exact preconditioner, and the choice between them. Both are exact across ranks."""
+"""The fast and the exact preconditioner, and the choice between them. Ranks change neither."""
 
 from __future__ import annotations
 

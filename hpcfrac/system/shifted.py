@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.runtime.threads import split
 from hpcfrac.system import sweeps
 from hpcfrac.system.banded import PartitionedBand
 from hpcfrac.system.interface import InterfaceSystem
 from hpcfrac.system.modes import Modes
 from hpcfrac.system.operator import Scratch
-from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.slab import SlabSystem
 
 _ROWS_FOR_A_THREAD = 2048

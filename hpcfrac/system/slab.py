@@ -68,7 +68,7 @@ class SlabSystem:
 
         slopes = {d: derivative(form.K, jet(d)) for d in range(form.r + 1)}
         self.slopes = {d: at_points(k) for d, k in slopes.items() if k != 0 or d == form.r}
-        proportional = form.K == slopes[0] * U and not self.slopes[0].variables
+        proportional = slopes[0] * U == form.K and not self.slopes[0].variables
         self.K = None if proportional else at_points(form.K)
         self.source = at_rows(form.reaction + form.forcing)
         self.source_slope = at_rows(derivative(form.reaction, U))

@@ -153,9 +153,9 @@ def linear(bench: Bench) -> list[Record]:
         for name, (assemble, repeats) in peers.items():
             share = 10 if assemble is _superlu else 1  # it cannot hold the factors of the whole
             runs = [_peer(assemble, M // share, N) for _ in range(bench.repeats(repeats))]
-            seconds, total = (share * min(run[k] for run in runs) for k in (0, 1))
+            seconds, total = share * np.min([run[:2] for run in runs], axis=0)
             _, expected = _ours(paper_problem(0.5, "u", M // share, N), 1)
-            measured = _compared(ours, expected, runs[0][2], seconds, total)
+            measured = _compared(ours, expected, runs[0][2], float(seconds), float(total))
             records.append({"N": N, "M": M, "solver": name, **measured})
     figure = new_figure(2, title="The paper's linear problem")
     axes = figure.add_subplot()

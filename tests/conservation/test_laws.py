@@ -66,9 +66,9 @@ def test_a_perturbed_solution_breaks_every_law(size, order):
 @pytest.mark.parametrize("q", [1, 2, 3, 4])
 @pytest.mark.parametrize("p", [1, 2, 3])
 def test_densities_and_fluxes_converge_to_the_continuous_ones(p, q):
-    """The flux is t^j sum_m (-1)^(m+1) (x^k)^(m) K^(q-1-m); the density integrates t^j x^k D^alpha u."""
+    """F = t^j sum_m (-1)^(m+1) (x^k)^(m) K^(q-1-m), and G integrates t^j x^k D^alpha u."""
     alpha, errors = p - 0.5, []
-    for M, N in ((63, 3), (127, 6)):
+    for M, N in ((63, 3), (127, 3), (127, 6)):
         problem = manufactured(q, KS[q], None, None, 2, M, alpha, time=Global(N=N), t=(0, 0.02))
         solution, u = solve(problem), problem.exact
         K = sympy.sympify(KS[q]).subs("u", u)
@@ -86,9 +86,9 @@ def test_densities_and_fluxes_converge_to_the_continuous_ones(p, q):
                 ):
                     values = sympy.lambdify((X, T), exact)(x, t[:, None])
                     errors.append(np.abs(found - values).max() / np.abs(values).max())
-    coarse, fine = np.reshape(errors, (2, -1, 2))
-    assert np.all(fine[:, 0] < coarse[:, 0] / 3)  # second order in space
-    assert np.all(fine[:, 1] < coarse[:, 1] / 1.7)  # a rectangle rule in time, as in the paper
+    coarse, finer_grid, more_nodes = np.reshape(errors, (3, -1, 2))
+    assert np.all(finer_grid[:, 0] < coarse[:, 0] / 3.5)  # the fluxes: second order in space
+    assert np.all(more_nodes[:, 1] < finer_grid[:, 1] / 1.7)  # the densities: a rectangle rule
 
 
 @pytest.mark.parametrize("time", [Slabs(), Global(N=8)])

@@ -147,7 +147,9 @@ def test_eight_ranks_share_a_cache(folder, cache):
     # Permissions do not stop root, so the read-only cache is a place where nobody can write.
     place = folder / "cache" if cache == "cold" else "/proc/cache"
     env = {"NUMBA_CACHE_DIR": str(place), "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
-    ended = succeed(hpcfrac("run", example("nonlinear"), "--json", ranks=8), env=env, timeout=600)
+    ended = succeed(
+        hpcfrac("run", example("nonlinear"), "--json", "-q", ranks=8), env=env, timeout=600
+    )
     assert ended.summary["ranks"] == 8 and ended.err == ""
     assert any(folder.rglob("*.nbc")) == (cache == "cold")
 

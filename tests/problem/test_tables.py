@@ -30,8 +30,9 @@ def through(table, x=(0, 0.125, 0.5, 1)):
         b'"x","value"\n"0","1,5"\n"0,25","-2"\n"0,5","0,125"\n"1","1000"',
         b"1,1000\n0.5,0.125\n0.25,-2\n0,1.5",
         b"value,x\n1.5,0\n-2,0.25\n0.125,0.5\n1000,1",
+        b"site,x,value,note\n-,m,K,-\nA,0,1.5,ok\nB,0.25,-2,\nC,0.5,0.125,dry\nD,1,1000,ok",
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_variants_give_the_clean_tables_values(folder, variant):
     (folder / "f.csv").write_bytes(variant)
@@ -45,6 +46,7 @@ def test_variants_give_the_clean_tables_values(folder, variant):
         ("x,v\n0,0,1,5\n1,0,2,5\n", "semicolons"),
         (CLEAN.replace("-2", ""), "line 3: a value is missing"),
         (CLEAN.replace("-2", "n/a"), "line 3"),
+        (CLEAN.replace("0.25", "#REF!"), "line 3"),
         (CLEAN.replace("0.25", "0.5"), "given twice"),
         (CLEAN.replace("1,1000", "0.9,1000"), "covers \\[0, 0.9\\], but is needed on \\[0, 1\\]"),
         ("x,a,b\n0,1,2\n1,3,4\n", "say which"),

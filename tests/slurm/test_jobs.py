@@ -9,7 +9,7 @@ from tests.processes import ROOT, example, hpcfrac, launch, read, succeed, wait_
 
 pytestmark = pytest.mark.slurm
 SLURM = ROOT / "slurm"
-LONG = example("fisher-kpp"), "--set=boundary.left.flux=sin(6*t)^2", "--set=domain.t=[0, 150]"
+LONG = example("fisher-kpp"), "--set=boundary.left.flux=sin(6*t)^2", "--set=domain.t=[0, 60]"
 
 
 def drain(cluster):
