@@ -13,9 +13,10 @@ from hpcfrac.engines.newton import EPS, Engine, Newton, Verdict
 from hpcfrac.errors import SolverError
 from hpcfrac.problem.model import Model
 from hpcfrac.system.kernels import largest
+from hpcfrac.system.preconditioner import ILL_CONDITIONED
 from hpcfrac.temporal.block import Piece, TimeBlock
 
-_ROUNDING_LIMIT = 30.0  # past this, a step that looks small may be a wrong one
+_ROUNDING_LIMIT = 10.0  # past this, a step that looks small may be a wrong one
 _UNMET = 1e-6
 
 
@@ -55,23 +56,16 @@ class BlockSolver:
         grid = self.system.grid
         raise SolverError(
             f"round-off: M = {grid.M} is too fine for an equation of order "
-            f"{grid.scheme.q + grid.scheme.r} in x, whose condition number is then "
+            f"{grid.scheme.derivatives} in x, whose condition number is then "
             f"{rounding / EPS:.0e}; use a coarser grid with a higher space.order"
         )
 
     def _rounding(self) -> float:
-        """eps times the condition number of the band solves. Past 1 they have no digit left.
-
-        The tridiagonal solver never adds a shift to the stencil's weights, and so is exempt.
-        Short slabs are better conditioned, but are no way out: the march would only crawl.
-        """
-        system, grid, jacobian = self.system, self.system.grid, self.newton.jacobian
-        on_grid = EPS * (2 * (grid.M + 1) / np.pi) ** (grid.scheme.q + grid.scheme.r)
-        if on_grid < 0.1 or (grid.bandwidth == 1 and not self.newton.preconditioner.exact):
-            return 0.0
-        jacobian.linearise(self.V)
-        in_time = max(np.abs(np.linalg.inv(system.block.C)).sum(axis=1).max(), self._useful_width)
-        return float(min(on_grid, EPS * system.team.max(jacobian.stiffness()) * in_time))
+        """Short slabs are better conditioned, but are no way out: the march would only crawl."""
+        grid, preconditioner = self.system.grid, self.newton.preconditioner
+        if grid.condition(grid.scheme.derivatives) >= ILL_CONDITIONED:
+            self.newton.jacobian.linearise(self.V)
+        return preconditioner.rounding(preconditioner.exact, self._useful_width)
 
     def explain(self, verdict: Verdict) -> str:
         return verdict.value + (f" ({self.engine.detail})" if self.engine.detail else "")

@@ -16,6 +16,7 @@ from hpcfrac.problem.model import GlobalSettings, Model
 from hpcfrac.spatial.closure import Closure, EndKind, close, stable_alpha
 from hpcfrac.spatial.grid import Grid
 from hpcfrac.spatial.scheme import SpaceScheme
+from hpcfrac.system.pairs import may_need_pairs
 from hpcfrac.system.slab import SlabSystem
 from hpcfrac.temporal.control import nodes_for
 from hpcfrac.temporal.polynomials import family_nodes
@@ -76,7 +77,12 @@ class Plan:
         halo, width = grid.scheme.halo, grid.bandwidth
         joined = grid.periodic or grid.ranks > 1 or system.threads.count > 1
         vectors = 4.0 + (engine == "petsc")  # solution, residual, step, pivots; a line search's
-        vectors += joined if width == 1 else 3 * width + 4 + 2 * halo * joined
+        if may_need_pairs(
+            grid
+        ):  # twice the rows, twice as wide; the diagonals wait beside the factors
+            vectors += 20 * width + 10 + 16 * halo * joined
+        else:
+            vectors += joined if width == 1 else 3 * width + 4 + 2 * halo * joined
         vectors += 3 * (N > 16) + bool(model.initial_terms)
         vectors += sum(field.stored_arrays for field in system.fields)
         if not system.autonomous:

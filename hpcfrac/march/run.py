@@ -228,7 +228,7 @@ class Run:
         self.scheme.restore(scalars["scheme"], arrays)
         self.newton.counts, self.newton.restart = Counts(**scalars["counts"]), scalars["restart"]
         if self.newton.adaptive and scalars["exact_preconditioner"]:
-            self.newton.preconditioner.turn_exact()
+            self.newton.preconditioner.choose(exact=self.newton.preconditioner.exact_fits())
         self.ledger.balance, self.ledger.worst = (
             np.array(scalars["balance"]),
             np.array(scalars["worst"]),

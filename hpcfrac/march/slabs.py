@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import EPS, Verdict
+from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
+from hpcfrac.march.roughness import unseen_error
 from hpcfrac.march.timeline import Timeline
 from hpcfrac.march.tolerance import Estimate, Tolerance, Trial
-from hpcfrac.system.kernels import largest
 from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.control import Controller
 from hpcfrac.temporal.memory import Memory
@@ -34,6 +34,7 @@ class Position:
     offset: float = 0.0  # within the segment, in units of the run's length
     slabs: int = 0
     forced: int = 0  # slabs in a row that were kept only because they cannot be shorter
+    failures: int = 0  # of Newton's method
     peak: float = 0.0  # the largest u so far
     size: float = 0.0  # the largest u on the last slab
     share: float = 0.0  # the largest part of the tolerance that an error has taken
@@ -51,7 +52,7 @@ class SlabMarch:
         model = self._model = plan.model
         self._solver, self._system, self._warn = solver, solver.system, warn
         self._slab = RadauSlab(model.alpha, plan.N)
-        self._timeline = Timeline(model, plan.output[1])
+        self._timeline = Timeline(model, plan.output[1], bool(plan.form.nonnegative))
         self._tolerance = Tolerance(plan, solver.system, self._slab)
         self._control, self._at = Controller(plan.N), Position()
         scaled = {e: datum * model.span**e for e, datum in initial.items()}
@@ -120,6 +121,8 @@ class SlabMarch:
             control.width = min(control.width, 4 * self.elapsed / span)
         while True:
             width = control.propose(remaining)
+            if at.offset == 0:
+                width = min(max(width, self._shortest()), remaining)
             cornered = width <= self._shortest()
             if cornered and at.forced > 2 * _FORGIVEN:  # time itself no longer moves
                 raise SolverError(self._obituary("the slabs shrank to nothing"))
@@ -162,7 +165,9 @@ class SlabMarch:
         self._guess(width)
         verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
         if verdict is not Verdict.CONVERGED:
-            if solver.engine.user_controlled and self._control.rejections >= 8:
+            at.failures += 1
+            # Under a user's limit on Newton's steps, ever shorter slabs would get by, and crawl.
+            if solver.engine.user_controlled and at.failures > 4 + min(at.slabs // 4, 200):
                 raise SolverError(self._obituary(solver.explain(verdict)))
             return None, f"{solver.explain(verdict)}, however short the slab"
 
@@ -225,6 +230,8 @@ class SlabMarch:
         model, timeline = self._model, self._timeline
         outputs = timeline.outputs_in(piece.start, piece.end)
         weights = self._memory.initial_weights(elapsed, width)
+        rough = timeline.hidden_roughness if self._at.offset else timeline.data_vary
+        before = self._end[2] if self._at.offset else None
         trial = Trial(
             U=U,
             previous=None if model.unbounded and self._at.slabs == 0 else self._end[0],
@@ -233,25 +240,11 @@ class SlabMarch:
             outputs=np.clip((outputs / model.span - elapsed) / width, 0, 1),
             distance=timeline.distance_to_output(piece.end) / model.span,
             initial_size=float(np.abs(weights[:, -1]) @ self._initial_sizes),
-            unseen=self._unseen(U) if timeline.hidden_roughness and self._at.offset else 0.0,
+            unseen=unseen_error(self._solver, self._slab, U, before) if rough else 0.0,
             noise=self._solver.newton.noise,
         )
         initial = self._memory.initial_part(elapsed, width) if model.unbounded else None
         return self._tolerance.estimate(trial, self._at.peak, initial)
-
-    def _unseen(self, U: Array) -> float:
-        """The effect of a switch at an unknown time, which u hides but D^alpha u shows.
-
-        Before the first node it is a jump from the last slab; later, a tail that does not fall.
-        What rounding in D^alpha u could explain is taken off.
-        """
-        solver, forcing = self._solver, np.empty_like(U)
-        before_last, last, start = (solver.rate(U, polish=True) @ self._slab.probes).T
-        forcing[:] = np.where(abs(last) > abs(before_last), last, before_last)[:, None] / len(U.T)
-        forcing[:, 0] += (start - self._end[2]) / 2
-        felt = min(solver.stiffness_over_time_term(), 1.0) * largest(U)
-        rounding = 1e3 * (EPS + solver.newton.noise) * (felt + largest(U - self._known))
-        return max(largest(solver.respond(forcing)) - float(self._system.team.max(rounding)), 0.0)
 
     def _accept(
         self, U: Array, rate: Array, width: float, closes: bool, estimate: Estimate, piece: Piece

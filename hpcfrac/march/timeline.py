@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.problem.functions import T
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.problem.signals import Signals, resolution
 from hpcfrac.temporal.polynomials import lagrange
@@ -26,10 +27,12 @@ class Segment:
 
 
 class Timeline:
-    def __init__(self, model: Model, outputs: Array) -> None:
+    def __init__(self, model: Model, outputs: Array, has_powers: bool) -> None:
         assert isinstance(model.time, SlabSettings)
         self._signals, self.outputs = Signals(model), outputs
-        self.hidden_roughness = self._signals.hidden_roughness
+        # Past alpha = 1, u overshoots zero, where a power of it has a kink.
+        self.hidden_roughness = self._signals.hidden_roughness or (has_powers and model.alpha > 1)
+        self.data_vary = any(formula.has(T) for _, formula in model.formulas())
         close, span = resolution(model), model.span
         self.segments: list[Segment] = []
         start, last_data = 0.0, span

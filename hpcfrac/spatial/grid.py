@@ -79,6 +79,10 @@ class Grid:
     def bandwidth(self) -> int:
         return max([self.scheme.halo, *(closure.rows - 1 for closure in self.closures)])
 
+    def condition(self, order: int) -> float:
+        """The condition number of a difference of this order."""
+        return float((2 * (self.M + 1) / np.pi) ** order)
+
     def position(self, nodes: Array | Indices) -> Array:
         """x at whole or fractional node numbers."""
         a, b = self.interval

@@ -17,6 +17,11 @@ class SpaceScheme:
     r: int  # the highest derivative in K
     order: int
 
+    @property
+    def derivatives(self) -> int:
+        """The equation's order in x."""
+        return self.q + self.r
+
     @cached_property
     def shift(self) -> Fraction:
         """K-point m lies at node m + shift.

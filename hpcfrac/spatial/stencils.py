@@ -76,6 +76,11 @@ class Stencil:
             differences += 1
         return differences, np.array([float(w) for w in weights])
 
+    @cached_property
+    def over_second_difference(self) -> Stencil:
+        """What gives this stencil when a centred second difference is taken of it."""
+        return Stencil(self.first + 1, tuple(accumulate(accumulate(self.weights[:-2]))))
+
 
 @cache
 def centred(derivative: int, order: int, shift: Fraction) -> Stencil:

@@ -27,7 +27,7 @@ class PartitionedBand:
         lanes, rows = diagonals[0].shape
         kind = diagonals[0].dtype
         self._team, self._overlap = team, overlap
-        self._width = width = max(diagonals)
+        self._width = width = max(map(abs, diagonals))
         factor, self._substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (diagonals[0],))
 
         # The lanes follow one another in one long matrix, so that LAPACK is called once.

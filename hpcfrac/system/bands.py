@@ -2,12 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.spatial.grid import Grid
+from hpcfrac.spatial.stencils import Stencil
 from hpcfrac.system.boundary import EndSlopes
 from hpcfrac.system.jacobian import Coefficients
 from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Slope, part
+
+
+def interior_bands(
+    grid: Grid, outer: Stencil, inner: Sequence[Stencil], slopes: dict[int, Slope], lanes: int
+) -> Array:
+    """The bands of `outer` over the sum of the slopes times their `inner` stencils."""
+    scheme, width = grid.scheme, grid.bandwidth
+    constant = all(isinstance(slope, float) for slope in slopes.values())
+    bands = np.zeros((2 * width + 1, 1 if constant else grid.rows, lanes))
+    for d, slope in slopes.items():
+        for j, outer_weight in enumerate(outer.floats / grid.dx ** (scheme.q + d), outer.first):
+            values = part(slope, j - scheme.outer.first, grid.rows)
+            for k, inner_weight in enumerate(inner[d].floats, inner[d].first):
+                bands[width + j + k] += outer_weight * inner_weight * values
+    if constant:
+        row, bands = bands, np.empty((len(bands), grid.rows, lanes))
+        bands[...] = row
+    return bands
 
 
 def spatial_bands(operator: Operator, c: Coefficients, lanes: int) -> Array:
@@ -15,20 +37,8 @@ def spatial_bands(operator: Operator, c: Coefficients, lanes: int) -> Array:
 
     Entries past a rank's rows couple it to its neighbours. Past an end they are zero.
     """
-    grid, scheme = operator.grid, operator.scheme
-    rows, width = grid.rows, grid.bandwidth
-    constant = all(isinstance(slope, float) for slope in c.slopes.values())
-    bands = np.zeros((2 * width + 1, 1 if constant else rows, lanes))
-    for d, slope in c.slopes.items():
-        inner = scheme.inner[d]
-        for j, outer_weight in enumerate(scheme.outer.floats * operator.scale / grid.dx**d):
-            for k, inner_weight in enumerate(inner.floats):
-                band = bands[width + scheme.outer.first + j + inner.first + k]
-                band += outer_weight * inner_weight * part(slope, j, rows)
-    if constant:
-        row, bands = bands, np.empty((len(bands), rows, lanes))
-        bands[...] = row
-
+    width, scheme = operator.grid.bandwidth, operator.scheme
+    bands = interior_bands(operator.grid, scheme.outer, scheme.inner, c.slopes, lanes)
     for side, closure in enumerate(operator.closures):
         if closure and closure.u.count + closure.K.count:
             _probe_end(operator, c, side, bands)

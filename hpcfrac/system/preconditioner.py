@@ -17,9 +17,13 @@ from hpcfrac.system.jacobian import Coefficients, Jacobian
 from hpcfrac.system.kernels import BLOCK, NOTHING, take_step
 from hpcfrac.system.modes import Modes, decompose
 from hpcfrac.system.operator import Scratch, Slope
+from hpcfrac.system.pairs import WELL_CONDITIONED, ShiftedPairs, may_need_pairs
 from hpcfrac.system.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
 
+ILL_CONDITIONED = 1e14
 _SAMPLED_ROWS = 512
+
+Shifted = ShiftedTridiagonals | ShiftedBands | ShiftedPairs
 
 
 class Fast:
@@ -31,7 +35,7 @@ class Fast:
 
     def __init__(self, jacobian: Jacobian) -> None:
         self._jacobian, self._system = jacobian, jacobian.system
-        self._solvers: list[ShiftedTridiagonals | ShiftedBands] = []
+        self._solvers: list[Shifted] = []
         self._buffers = Scratch()
         self._pencil: Pencil | None = None
         self._shape = np.empty(0)
@@ -74,10 +78,18 @@ class Fast:
             slopes[len(slopes) - end.has_flux :] /= in_K
             ends[side] = EndSlopes(slopes.mean(axis=1, keepdims=True), end.has_flux)
         slopes_of_k = {d: mean(slope, in_K) for d, slope in c.slopes.items()}
-        bands = spatial_bands(self._system.operator, Coefficients(slopes_of_k, 1.0, 0.0, ends), 1)
-        return Pencil(
-            bands[..., 0], at_rows(mean(c.mass, in_mass)), at_rows(mean(c.reaction, in_K))
-        )
+        operator, means = self._system.operator, Coefficients(slopes_of_k, 1.0, 0.0, ends)
+        bands = spatial_bands(operator, means, 1)[..., 0]
+        return Pencil(bands, at_rows(mean(c.mass, in_mass)), at_rows(mean(c.reaction, in_K)), means)
+
+    def _kind(self, pencil: Pencil, groups: list[Modes]) -> type[Shifted]:
+        if self._system.grid.bandwidth == 1:
+            return ShiftedTridiagonals
+        if not may_need_pairs(self._system.grid):
+            return ShiftedBands
+        of_bands, of_mass = self._system.team.max([np.abs(pencil.bands).max(), pencil.mass.max()])
+        least = min(np.abs(modes.shifts).min() for modes in groups) * of_mass
+        return ShiftedPairs if of_bands > WELL_CONDITIONED * least > 0 else ShiftedBands
 
     def _modes(self, B: Array) -> list[Modes]:
         """From slab to slab, a linear problem's block changes by a factor alone."""
@@ -93,8 +105,8 @@ class Fast:
             self._pencil = self._mean_pencil(in_K, in_mass)
         self._coupling = (system.block.C * in_mass).T.copy()
         groups = self._modes(self._coupling.T / in_K)
-        kind = ShiftedTridiagonals if system.grid.bandwidth == 1 else ShiftedBands
-        self._solvers = self._solvers[: len(groups)]
+        kind = self._kind(self._pencil, groups)
+        self._solvers = [solver for solver in self._solvers[: len(groups)] if type(solver) is kind]
         self._solvers += [kind(system) for _ in groups[len(self._solvers) :]]
         for solver, m in zip(self._solvers, groups, strict=True):
             solver.factor(Modes(m.shifts, m.into_lanes, m.out_of_lanes / in_K), self._pencil)
@@ -171,11 +183,30 @@ class Preconditioner:
     def release(self) -> None:
         self._active, self._factored = type(self._active)(self._jacobian), None
 
+    def rounding(self, exact: bool, in_time: float = 0.0) -> float:
+        """eps times the condition number of the band solves. Past 1 they have no digit left.
+
+        `in_time` is the least that the inverse of the time block is taken to be. The fast solves
+        are exempt if tridiagonal, and else lose digits only in the rows beside the ends.
+        """
+        system, grid, order = self._system, self._system.grid, self._system.grid.scheme.derivatives
+        if (grid.bandwidth == 1 and not exact) or grid.condition(order) < ILL_CONDITIONED:
+            return 0.0
+        in_time = max(np.abs(np.linalg.inv(system.block.C)).sum(axis=1).max(), in_time)
+        condition = float(system.team.max(self._jacobian.stiffness()) * in_time)
+        if any(closure.kind.value for closure in grid.closures):  # which bounds the slowest mode
+            condition = min(condition, grid.condition(order))
+        relief = grid.condition(1) if may_need_pairs(grid) and not exact else 1.0
+        # A condition on a d-th derivative is itself known to eps/dx^d only.
+        highest = max((d for end in grid.closures for d in end.kind.derivatives), default=0)
+        return float(np.finfo(float).eps * max(condition / relief, 1e4 * (grid.M + 1.0) ** highest))
+
+    def exact_fits(self) -> bool:
+        return not resources.shortfall(self._system.team, Exact(self._jacobian).bytes_needed)
+
     def turn_exact(self) -> bool:
-        """Do so if the factors fit in memory, and say whether they do."""
-        if not (
-            self.exact or resources.shortfall(self._system.team, Exact(self._jacobian).bytes_needed)
-        ):
+        """Do so if the factors fit in memory and would be of use, and say whether it is exact."""
+        if not self.exact and self.rounding(True) < 0.1 and self.exact_fits():
             self.choose(exact=True)
         return self.exact
 

@@ -12,6 +12,7 @@ from hpcfrac.runtime.threads import split
 from hpcfrac.system import sweeps
 from hpcfrac.system.banded import PartitionedBand
 from hpcfrac.system.interface import InterfaceSystem
+from hpcfrac.system.jacobian import Coefficients
 from hpcfrac.system.modes import Modes
 from hpcfrac.system.operator import Scratch
 from hpcfrac.system.slab import SlabSystem
@@ -26,6 +27,7 @@ class Pencil:
     bands: Array  # (2 bandwidth + 1, rows)
     mass: Array  # (rows,)
     reaction: Array
+    coefficients: Coefficients  # of the bands
 
 
 class ShiftedBands:

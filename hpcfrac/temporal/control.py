@@ -60,8 +60,8 @@ class Controller:
 
     def reject(self, width: float, ratio: float | None) -> None:
         """`ratio` is None where the slab could not be solved at all."""
-        if ratio is None:
-            factor = 0.25
+        if ratio is None:  # at a start, a small alpha makes a shorter slab only a little easier
+            factor = 0.25 ** (1 if self.last_width else 1 + self.rejections)
         elif not self.last_width:  # at a singularity the error falls slowly
             factor = min(max(0.3 / ratio, 1e-6), 0.25)
         else:

@@ -68,8 +68,8 @@ def test_a_perturbed_solution_breaks_every_law(size, order):
 def test_densities_and_fluxes_converge_to_the_continuous_ones(p, q):
     """F = t^j sum_m (-1)^(m+1) (x^k)^(m) K^(q-1-m), and G integrates t^j x^k D^alpha u."""
     alpha, errors = p - 0.5, []
-    for M, N in ((63, 3), (127, 3), (127, 6)):
-        problem = manufactured(q, KS[q], None, None, 2, M, alpha, time=Global(N=N), t=(0, 0.02))
+    for M, N, order in ((63, 4, 2), (127, 4, 2), (127, 8, 6), (127, 16, 6)):
+        problem = manufactured(q, KS[q], None, None, order, M, alpha, time=Global(N=N), t=(0, 0.02))
         solution, u = solve(problem), problem.exact
         K = sympy.sympify(KS[q]).subs("u", u)
         rate = u.diff(T, p) * T ** (p - alpha) / math.gamma(p + 1 - alpha)
@@ -86,9 +86,9 @@ def test_densities_and_fluxes_converge_to_the_continuous_ones(p, q):
                 ):
                     values = sympy.lambdify((X, T), exact)(x, t[:, None])
                     errors.append(np.abs(found - values).max() / np.abs(values).max())
-    coarse, finer_grid, more_nodes = np.reshape(errors, (3, -1, 2))
+    coarse, finer_grid, few_nodes, more_nodes = np.reshape(errors, (4, -1, 2))
     assert np.all(finer_grid[:, 0] < coarse[:, 0] / 3.5)  # the fluxes: second order in space
-    assert np.all(more_nodes[:, 1] < finer_grid[:, 1] / 1.7)  # the densities: a rectangle rule
+    assert np.all(more_nodes[:, 1] < few_nodes[:, 1] / 1.7)  # the densities: a rectangle rule
 
 
 @pytest.mark.parametrize("time", [Slabs(), Global(N=8)])

@@ -91,6 +91,23 @@ def test_a_source_that_switches_on_and_off(alpha, rtol, how):
     assert over_tolerance(solution, exact) <= 1
 
 
+@pytest.mark.parametrize("rtol", [1e-5, 1e-10])
+@pytest.mark.parametrize("power", [-0.4, -0.02, 0.1, 0.5])
+@pytest.mark.parametrize("alpha", [0.5, 0.95, 1, 1.3, 1.9])
+def test_a_source_that_is_singular_at_the_start(alpha, power, rtol):
+    solution = run(heat(alpha, 0, rtol, source=f"t^{power}*sin(pi*x)", times=[0.5, 2]))
+    t, e = solution.t, alpha + power
+    exact = math.gamma(power + 1) * t**e * ml(-RATE * t**alpha, alpha, e + 1)
+    assert over_tolerance(solution, np.outer(exact, SINE)) <= 1
+
+
+def test_a_saturating_flux_at_a_small_alpha():
+    sealed = {"left": {"flux": 0}, "right": {"flux": 0}}
+    solution = run(heat(0.05, rtol=1e-5, q=1, K="u_x/sqrt(1 + u_x^2)", M=31, order=4, **sealed))
+    data = solution.to_xarray()
+    assert (data.u * data.weight).sum("x").values == pytest.approx(2 / np.pi, abs=1e-5)
+
+
 @pytest.mark.parametrize("alpha", [0.2, 1, 1.5])
 def test_a_boundary_value_that_jumps(alpha):
     solution = run(heat(alpha, 0, left={"u": "where(t > 0.777, 1, 0)"}))

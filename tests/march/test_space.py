@@ -54,11 +54,12 @@ def observed_order(q, K, left, right, order, grids):
 # At order 6, few grids are fine enough to show the order and yet above round-off. Some lie apart.
 WINDOWS = {
     (1, "(1 + u**2/4)*u_x - u", "u"): (159, 319),
-    (4, "-u", "u", "u_xx"): (35, 71),
-    (2, "u**3/20 - u_xx", "u", "u_xx"): (47, 95),
 }
-# These have no such grids: their error falls like dx^7 until it nears round-off.
+# These have no such grids: they show orders from 6.25 to 7.4 until they near round-off.
 FASTER = {
+    (4, "-u", "u", "u_xx"),
+    (2, "u**3/20 - u_xx", "u", "u_xx"),
+    (1, "-u**3*u_xxx/8", "u", "u_xx"),
     (3, "-u - u**3/9", "flux"),
     (4, "-u - u**3/9", "u_x", "flux"),
     (1, "-u**3*u_xxx/8", "u_x", "flux"),
@@ -74,7 +75,7 @@ def test_order_in_space(q, K, left, right, order):
         return
     grids = (111, 223) if conditions and "u_xxx" not in case else (47, 95)
     if order == 6:
-        usual = (79, 159) if conditions in (1, 2) else (19, 39) if "u_xxx" in case else (43, 87)
+        usual = (79, 159) if conditions in (1, 2) else (19, 39) if "u_xxx" in case else (47, 95)
         grids = WINDOWS.get(case, usual)
     assert observed_order(q, K, left, right, order, grids) == pytest.approx(order, abs=0.25)
 
@@ -109,23 +110,30 @@ def test_general_flux_form_has_the_three_point_stencil():
     assert np.abs(run(general).u - run(sawtooth).u).max() < 1e-13
 
 
-@pytest.mark.parametrize(
-    ("q", "K", "left", "right"),
-    [(4, "-u - u**3/9", ["u", "u_x"], ["u_x", "flux"]), (2, "u + u**3/9", None, None)],
-)
+@pytest.mark.parametrize(("q", "K", "left", "right"), [c for c in CASES if "'u_xxx'" not in c.id])
 def test_iterations_do_not_grow_with_the_grid(q, K, left, right):
-    problem = manufactured(q, K, left, right, 2, 49, time=Global(N=8))
-    coarse, fine = (run(replace(problem, M=M)).summary for M in (49, 799))
+    problem = manufactured(q, K, left, right, 2, 99, time=Global(N=4))
+    coarse, fine = (run(replace(problem, M=M)).summary for M in (99, 3199))
     assert fine["newton_iterations"] <= coarse["newton_iterations"] + 1
-    assert fine["krylov_iterations"] <= coarse["krylov_iterations"] + 3
+    assert fine["krylov_iterations"] <= 1.2 * coarse["krylov_iterations"] + 2
+    assert fine["error"] < coarse["error"] / 500
+
+
+def test_a_given_third_derivative_meets_round_off_sooner():
+    with pytest.raises(SolverError, match="round-off"):
+        run(manufactured(4, "-u", ["u_x", "u_xxx"], ["u", "u_x"], 2, 19_999))
+
+
+def test_a_fourth_order_equation_on_a_very_fine_grid():
+    problem = manufactured(4, "-u", ["u", "u_x"], ["u", "u_x"], 4, 99_999)
+    assert run(problem).summary["error"] < 1e-10
 
 
 @pytest.mark.parametrize("time", [Global(N=6), Slabs()])
-@pytest.mark.parametrize("M", [99_999, 999_999])
-def test_too_fine_a_grid_names_round_off(time, M):
+def test_too_fine_a_grid_names_round_off(time):
     hinged = {"u": "t", "u_xx": 0}
     with pytest.raises(SolverError, match="round-off"):
-        run(heat(0.5, 0, q=4, K="-u", left=hinged, right=hinged, M=M, time=time, times=1))
+        run(heat(0.5, 0, q=4, K="-u", left=hinged, right=hinged, M=999_999, time=time, times=1))
 
 
 @pytest.mark.parametrize(

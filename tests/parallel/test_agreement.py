@@ -11,7 +11,7 @@ from tests.processes import example, hpcfrac, python, read, succeed
 
 pytestmark = pytest.mark.mpi
 CASES = {name: case for name, *case in cases()}
-ON_MANY = ("linear", "root", "slabs", "periodic", "fourth")
+ON_MANY = ("linear", "root", "slabs", "periodic", "fourth", "pairs")
 
 
 @pytest.fixture(scope="module")

@@ -19,6 +19,8 @@ def cases():
     yield "slabs", heat(0.6, rtol=1e-4, K="u + u^3", M=97, times=5), {}
     yield "periodic", manufactured(2, NONLINEAR[2], None, None, 2, 96, **BLOCK), {}
     yield "fourth", manufactured(4, NONLINEAR[4], *ENDS[4], 2, 97, **BLOCK), {}
+    yield "pairs", manufactured(4, NONLINEAR[4], *ENDS[4], 2, 4999, **BLOCK), {}
+    yield "film", manufactured(1, "-u**3*u_xxx/8", None, None, 4, 4999, **BLOCK), {}
     yield "schur", paper(1.5, N=40, M=50), {}
     yield "exact", paper(0.9, "sqrt(u)", M=50), {"preconditioner": "exact"}
     yield "cyclic", manufactured(3, NONLINEAR[3], None, None, 4, 40), {"preconditioner": "exact"}

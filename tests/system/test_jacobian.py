@@ -81,6 +81,21 @@ def test_the_fast_preconditioner_inverts_a_linear_jacobian(q, K, left, right, N)
         assert np.abs(back - W).max() < 1e-6
 
 
+@pytest.mark.parametrize("order", [2, 6])
+@pytest.mark.parametrize(
+    ("q", "K", "left", "right"),
+    [
+        (4, "-(1 + x)*u", ["u_x", "flux"], ["u", "u_x"]),
+        (1, "u_x - u - (1 + x)*u_xxx", ["u", "u_x"], ["u_xx", "flux"]),
+        (3, "-u", ["flux"], ["u_x", "flux"]),
+        (2, "u - u_xx", None, None),
+    ],
+)
+def test_the_solve_in_pairs_is_as_good_on_a_fine_grid(q, K, left, right, order):
+    summary = solve(manufactured(q, K, left, right, order, 2999), preconditioner="fast").summary
+    assert summary["krylov_iterations"] <= 3 and summary["error"] < 1e-5
+
+
 @pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.parametrize("pieces", [1, 2, 3, 9, 40, 41])
 def test_the_interface_system(pieces, size):

@@ -1,0 +1,41 @@
+"""The error from data that are rough inside a slab. The rate of u shows it; u does not."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.engines.newton import EPS
+from hpcfrac.march.block_solver import BlockSolver
+from hpcfrac.system.kernels import largest
+from hpcfrac.temporal.radau import RadauSlab
+
+
+def _forcing_alone(solver: BlockSolver, U: Array) -> Array:
+    """The right side with u held at its last value, so that only the data vary."""
+    system, block = solver.system, solver.system.block
+    held, out = np.repeat(solver.V[:, -1:], system.N, axis=1), np.empty_like(U)
+    system.block = replace(block, known=np.repeat(U[:, -1:], system.N, axis=1))
+    system.residual(held, out)
+    system.block = block
+    return out
+
+
+def unseen_error(solver: BlockSolver, slab: RadauSlab, U: Array, before: Array | None) -> float:
+    """`before` is D^alpha u at the slab's start, or None where the data may be singular there.
+
+    A switch before the first node is a jump from `before`; any other roughness, a tail that does
+    not fall. What rounding could explain is taken off.
+    """
+    system = solver.system
+    rate = _forcing_alone(solver, U) if before is None else solver.rate(U, polish=True)
+    before_last, last, start = (rate @ slab.probes).T
+    forcing = np.empty_like(U)
+    forcing[:] = np.where(abs(last) > abs(before_last), last, before_last)[:, None] / slab.N
+    if before is not None:
+        forcing[:, 0] += (start - before) / 2
+    felt = min(solver.stiffness_over_time_term(), 1.0) * largest(U)
+    rounding = 1e3 * (EPS + solver.newton.noise) * (felt + largest(U - system.block.known))
+    return max(largest(solver.respond(forcing)) - float(system.team.max(rounding)), 0.0)
