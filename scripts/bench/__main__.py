@@ -6,7 +6,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from bench import direct, machine, model, precision, scaling
+from bench import accuracy, direct, machine, model, precision, scaling
 from bench.common import Bench
 from hpcfrac.cli.console import show_records
 from hpcfrac.io.records import as_csv, make_folder, write_text
@@ -21,6 +21,8 @@ PARTS = {
     "long": scaling.long_run,
     "start": scaling.start_up,
     "model": model.predict,
+    "tolerance": accuracy.tolerance,
+    "grids": accuracy.finest_grids,
 }
 
 

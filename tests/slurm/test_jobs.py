@@ -1,10 +1,12 @@
 """The files in slurm/, through real sbatch and srun."""
 
 import csv
+import shutil
 
 import numpy as np
 import pytest
 
+from tests.manual import blocks, checkout, run_shell
 from tests.processes import ROOT, example, hpcfrac, launch, read, succeed, wait_for
 
 pytestmark = pytest.mark.slurm
@@ -85,3 +87,13 @@ def test_a_scaling_study(cluster, folder, kind, grids):
     assert [(row["ranks"], row["M"]) for row in rows] == list(zip("12", grids, strict=True))
     assert (folder / "study/scaling.png").exists()
     assert "efficiency" in succeed(command, env=cluster).out  # all is there: nothing is submitted
+
+
+def test_the_manuals_jobs(cluster, folder):
+    checkout(folder)
+    shutil.copy(example("nonlinear"), "p.toml")
+    (code,) = (code for _, code in blocks(ROOT / "docs/clusters.md") if code.startswith("slurm/"))
+    run_shell(code, cluster)
+    drain(cluster)
+    assert read("p.nc").shape == (11, 10001)
+    assert (len(table("alphas/sweep.csv")), len(table("p-weak/scaling.csv"))) == (3, 2)

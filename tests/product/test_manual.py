@@ -1,0 +1,41 @@
+"""Every block of the README and the manual, run as a reader would, page by page."""
+
+import re
+import sys
+
+import pytest
+
+from hpcfrac.problem import limits
+from tests.manual import PAGES, blocks, checkout, run_shell
+from tests.processes import ROOT, hpcfrac, python, succeed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_blocks_run(page, folder):
+    checkout(folder)
+    for language, code in blocks(page):
+        if language == "toml":
+            (folder / "heat.toml").write_text(code)
+            assert succeed(hpcfrac("run", "heat.toml", "--json")).summary["warnings"] == []
+        elif language == "python":
+            succeed(python("-c", code))
+        elif language == "sh" and not code.startswith("slurm/"):  # tests/slurm runs those
+            run_shell(code, {"HPCFRAC_VENV": sys.prefix})
+        else:
+            assert language in ("text", "sh")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_stated_limits_are_the_codes():
+    table = (ROOT / "docs/problem-files.md").read_text().split("## Limits")[1]
+    cells = " ".join(re.findall(r"(?m)\| ([^|]*) \|$", table)).replace(",", "").replace(" MB", "e6")
+    stated = sorted(map(float, re.findall(r"\d[\de]*", cells)))
+    assert stated == sorted(value for name, value in vars(limits).items() if name.isupper())
