@@ -6,9 +6,8 @@ vector is ever made.
 
 from __future__ import annotations
 
-import shlex
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
@@ -16,16 +15,13 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Newton, Verdict
+from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import start_petsc
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
 from hpcfrac.system.bands import jacobian_diagonals
 
 PETSc = start_petsc()
-
-Options = Mapping[str, object] | str | None
-
-_READ_AT_EXIT = ("log_", "options_", "memory_view", "malloc", "citations", "objects_dump")
 
 
 @cache
@@ -48,37 +44,6 @@ def check_size(unknowns: int) -> None:
             f"{unknowns:,} unknowns are too many for this PETSc's 32-bit indices; "
             "use one that was configured --with-64-bit-indices"
         )
-
-
-@contextmanager
-def options_applied(options: Options) -> Iterator[None]:
-    """PETSc has one table of options. One solve's must not reach the next."""
-    table = PETSc.Options()
-    before = table.getAll()
-    if isinstance(options, str):
-        table.insertString(" ".join(shlex.split(options)))
-    else:
-        for key, value in (options or {}).items():
-            table[key.lstrip("-")] = value
-    try:
-        yield
-    finally:
-        for key, value in table.getAll().items():
-            if key not in before:
-                del table[key]
-            elif before[key] != value:
-                table[key] = before[key]
-
-
-def unused_options() -> list[str]:
-    table = PETSc.Options()
-    if not hasattr(table, "used"):  # an older PETSc, which has only -options_left
-        return []
-    return [
-        f"-{key}"
-        for key in table.getAll()
-        if not (table.used(key) or key.startswith(_READ_AT_EXIT))
-    ]
 
 
 def _explained(error: Exception) -> str:

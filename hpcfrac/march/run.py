@@ -130,9 +130,9 @@ class Run:
         if self.settings.engine == "serial":
             engine = SerialEngine(self.newton)
         else:
-            from hpcfrac.engines import petsc
+            from hpcfrac.engines import options, petsc
 
-            stack.enter_context(petsc.options_applied(self.settings.petsc_options))
+            stack.enter_context(options.options_applied(self.settings.petsc_options))
             engine = petsc.PetscEngine(self.newton)
         stack.callback(engine.close)
         return engine
@@ -160,7 +160,7 @@ class Run:
                 self._last = step.piece
                 on_step(step)
         if self.settings.engine == "petsc":
-            from hpcfrac.engines.petsc import unused_options
+            from hpcfrac.engines.options import unused_options
 
             if unused := self.team.share(unused_options()):
                 self.warnings.warn(f"these PETSc options were not used: {' '.join(unused)}")
