@@ -79,7 +79,7 @@ class Job:
 
             checkpoint.resume(path, run, self._writer)
             self.resumed = True
-        self._stopper.begin(8 * run.plan.unknowns)
+        self._stopper.begin(run.plan.state_bytes)
 
     def _save(self) -> None:
         from hpcfrac.io import checkpoint

@@ -71,6 +71,16 @@ class Plan:
     def output_bytes(self) -> int:
         return 8 * self.output_points * (len(self.output[0]) + 2)
 
+    @property
+    def _exponentials(self) -> int:
+        """About how many the memory holds. Each halving of the first slab adds 2.7."""
+        return 0 if self.model.alpha.is_integer() else 300 if self.model.unbounded else 110
+
+    @property
+    def state_bytes(self) -> int:
+        """About what a checkpoint holds beside the output."""
+        return 8 * (self.N + self._exponentials * self.marches) * self.grid.total_rows
+
     def memory(self, system: SlabSystem, engine: str, keeps_slabs: bool = False) -> int:
         """An estimate of one rank's arrays, in bytes, with the fast preconditioner."""
         grid, N, model = self.grid, self.N, self.model
@@ -89,9 +99,7 @@ class Plan:
             vectors += 8 + len(system.slopes) + 2 * (engine == "petsc")  # Krylov vectors, slopes
         per_row = vectors * N + 2 * width + 8
         if self.marches:
-            # Each halving of the first slab adds 2.7 exponentials to the memory.
-            exponentials = 0 if model.alpha.is_integer() else 300 if model.unbounded else 110
-            per_row += (6 + 150 * keeps_slabs) * N + exponentials
+            per_row += (6 + 150 * keeps_slabs) * N + self._exponentials
         return int(8 * per_row * math.ceil(grid.total_rows / grid.ranks))
 
 

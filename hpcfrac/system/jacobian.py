@@ -87,7 +87,7 @@ class Jacobian:
             system.combine(out[a:b], (own, NOTHING, mass), K, reaction, scratch)
 
         with system.clock.event("JacobianMult"):
-            system.sweep(W, ends, work)
+            system.sweep(W, ends, work, tiled=not system.one_kernel or bool(system.source_slope))
 
     def stiffness(self) -> float:
         """A bound on the size of the spatial operator."""

@@ -29,10 +29,10 @@ def _less_scaled(out: Any, values: Any, scale: float, size: int) -> None:
 
 
 @inner
-def _less_second_difference(out: Any, K: Any, scale: float, size: int, N: int) -> None:
+def _less_second_difference(out: Any, K: Any, scale: float, size: int, N: int, ahead: int) -> None:
     whole = size - size % WIDTH
     for j in range(0, whole, WIDTH):
-        prefetch(K, j + AHEAD)
+        prefetch(K, j + ahead)
         middle = load(K, j + N)
         difference = (load(K, j + 2 * N) - middle) - (middle - load(K, j))
         store(out, j, fma(splat(-scale), difference, load(out, j)))
@@ -60,6 +60,8 @@ def balance(
     rows, N = len(out), LANES or out.shape[1]
     work, count = pointer(scratch), BLOCK if LANES else min(BLOCK, rows)
     size = count * N
+    # Within a tile the unknown is in the cache already, so fetch it for the next tile's kernels.
+    ahead = out.size if out.size < 1 << 17 else AHEAD
     for block in range(0, rows, BLOCK):
         first = min(block, rows - count) * N
         z, target = moved(pointer(state), first), moved(pointer(out), first)
@@ -80,7 +82,7 @@ def balance(
             z = work
         product(target, z, pointer(CT), count, N, N, coming, moved(target, AHEAD))
         if len(spatial) == rows + 2:
-            _less_second_difference(target, moved(pointer(spatial), first), scale, size, N)
+            _less_second_difference(target, moved(pointer(spatial), first), scale, size, N, ahead)
         elif len(spatial):
             _less_scaled(target, moved(pointer(spatial), first), scale, size)
         if len(source):

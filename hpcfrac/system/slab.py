@@ -19,7 +19,7 @@ from hpcfrac.problem.model import Model
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.runtime.team import Team
-from hpcfrac.runtime.threads import Threads
+from hpcfrac.runtime.threads import Threads, split
 from hpcfrac.spatial.grid import Grid
 from hpcfrac.system import kernels
 from hpcfrac.system.boundary import Boundary
@@ -88,6 +88,11 @@ class SlabSystem:
         self.autonomous = variables <= {"x"}
 
     @property
+    def one_kernel(self) -> bool:
+        """Whether `kernels.balance` takes the spatial term straight from the unknown."""
+        return self.K is None and self.operator.three_point
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.grid.rows, self.N
 
@@ -137,9 +142,16 @@ class SlabSystem:
         return [ends[side].data(V[-side]) if side in ends else EndData() for side in (0, 1)]
 
     def sweep(
-        self, V: Array, ends: Sequence[EndData], work: Callable[[Array, Tile, Scratch], object]
+        self,
+        V: Array,
+        ends: Sequence[EndData],
+        work: Callable[[Array, Tile, Scratch], object],
+        tiled: bool = True,
     ) -> None:
-        """Call `work` with each tile's window. The inner tiles run while the halos travel."""
+        """Call `work` with each tile's window. The inner tiles run while the halos travel.
+
+        Work that is one kernel has nothing to keep in the cache, and is not `tiled`.
+        """
         halo = self.grid.scheme.halo
         halos = (np.zeros((halo, self.N)), np.zeros((halo, self.N)))
         wait = self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
@@ -148,8 +160,9 @@ class SlabSystem:
         def run(tile: Tile, thread: int) -> None:
             work(padded.window(tile, self.scratch[thread]), tile, self.scratch[thread])
 
-        if len(self.tiles) > 2:
-            self.threads.each(run, self.tiles[1:-1])
+        if inner := self.tiles[1:-1]:
+            runs = split(len(inner), len(inner) if tiled else min(self.threads.count, len(inner)))
+            self.threads.each(run, [(inner[a][0], inner[b - 1][1]) for a, b in runs])
         wait()
         for side in self.boundaries:
             self.operator.fill_halo(side, halos[side], V, ends[side])
@@ -204,4 +217,4 @@ class SlabSystem:
             self.operator.seal(rows_of(out, tile), K[0], tile, ends)
 
         with self.clock.event("Residual"):
-            self.sweep(V, ends, work)
+            self.sweep(V, ends, work, tiled=not self.one_kernel or bool(self.state or self.source))
