@@ -22,7 +22,7 @@ from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
 from hpcfrac.system.slab import SlabSystem
 
-_INTERPRETER_BYTES = 250_000_000  # Python with its libraries loaded, on each rank
+_INTERPRETER_BYTES = 290_000_000  # Python and its libraries on each rank, while Numba compiles
 _CHECKED_POINTS = 199_999
 
 

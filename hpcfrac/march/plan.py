@@ -69,7 +69,7 @@ class Plan:
 
     @property
     def output_bytes(self) -> int:
-        return 8 * self.output_points * (len(self.output[0]) + 2)
+        return 8 * self.output_points * (len(self.output[0]) + 2) + 32_000  # and the headers
 
     @property
     def _exponentials(self) -> int:

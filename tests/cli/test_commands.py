@@ -104,7 +104,7 @@ def test_a_warning_is_one_plain_line(cli):
 
 @pytest.mark.parametrize(
     ("name", "M"),
-    [("subdiffusion", 1e6), ("nonlinear", 5e5), ("layered-medium", 1e5), ("kdv-burgers", 3e4)],
+    [("subdiffusion", 1e6), ("nonlinear", 5e5), ("layered-medium", 1e5), ("thin-film", 5e3)],
 )
 def test_a_dry_run_sizes_the_job(cli, folder, name, M):
     run = "run", example(name), f"--set=space.M={M}", "--json", "--set=output.times=2"
