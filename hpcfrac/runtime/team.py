@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -136,3 +137,4 @@ class Team:
         self.before_abort()
         time.sleep(0.2)  # a launcher drops output that it has not yet forwarded
         self.outer.Abort(3)
+        os._exit(3)  # some MPIs return from an abort, and let the launcher end us later

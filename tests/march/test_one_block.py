@@ -15,6 +15,7 @@ def test_fine_grids_stay_accurate(M):
     assert solution.u[0, 1] == pytest.approx(1.81301846280759, abs=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:the global scheme is under-resolved")
 @pytest.mark.parametrize("t0", [0, -3, 1e4])
 @pytest.mark.parametrize("derivative", ["caputo", "riemann-liouville"])
 @pytest.mark.parametrize("basis", ["jacobi", "power"])
@@ -39,9 +40,7 @@ def test_a_solution_in_the_basis_is_exact(alpha, basis, derivative, t0):
         time=Global(N=4, basis=basis),
         times=[t0 + 0.25, t0 + 1.5, t0 + 2],
     )
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(HpcfracWarning)
-        assert solve(problem).summary["error"] < 1e-10
+    assert solve(problem).summary["error"] < 1e-10
 
 
 def test_listed_nodes_are_the_default_output_times():

@@ -62,6 +62,7 @@ def test_an_exception_on_one_rank(folder, earlier, rank, module, owner, name):
     with started(python("-c", script, "run", *LONG, ranks=3)) as job:
         wait_for((folder / "raised").exists)
         ended = finish(job, timeout=10)
+    assert len(ended.errors) == 1, ended.err
     (message,) = ended.errors
     assert ended.code != 0 and f"rank {rank}" in message and "planted" in message
 
