@@ -23,6 +23,8 @@ from hpcfrac.system.bands import jacobian_diagonals
 
 PETSc = start_petsc()
 
+_NO_SUCH_FACTORISATION = 92  # PETSC_ERR_MISSING_FACTOR
+
 
 @cache
 def _log_objects() -> tuple[dict[str, Any], dict[str, Any]]:
@@ -50,6 +52,20 @@ def _explained(error: Exception) -> str:
     """PETSc's own words, without its call stack."""
     lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
     return " ".join(line for line in lines if "() at " not in line) or str(error)
+
+
+def _as_ours(error: Any) -> BaseException:
+    """PETSc wraps what a callback raises, once for each callback that it passes through."""
+    while isinstance(error, PETSc.Error) and error.__cause__:
+        error = error.__cause__
+    if not isinstance(error, PETSc.Error):
+        return error
+    if error.ierr == _NO_SUCH_FACTORISATION:
+        return InputError(
+            "this PETSc cannot do the factorisation that -pc_type asks for, as on several ranks "
+            "without MUMPS; use -pc_type redundant, or --preconditioner exact, which is parallel"
+        )
+    return SolverError(f"PETSc failed: {_explained(error)}")
 
 
 class _Shell:
@@ -275,9 +291,7 @@ class PetscEngine:
             with self._system.team.guard():
                 self._snes.solve(None, x)
         except PETSc.Error as error:
-            if error.__cause__:  # raised by one of our callbacks
-                raise error.__cause__ from None
-            raise SolverError(f"PETSc failed: {_explained(error)}") from None
+            raise _as_ours(error) from None
         reason = self._snes.getConvergedReason()
         if reason < 0 and self._snes.getType() != "python":
             names = {

@@ -130,6 +130,8 @@ class OneBlock:
                 "round-off swamps this time block: use fewer nodes, "
                 "or Chebyshev ones with the Jacobi basis"
             )
+        if self._system.linear:
+            return "the equation is linear, so look to the options of the linear solver"
         return 'the solution may blow up, or need method = "slabs"'
 
     def _interpolant(self) -> Callable[[Array], Array]:

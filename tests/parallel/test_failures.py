@@ -111,6 +111,7 @@ def test_a_disk_that_fills(folder, earlier, size, more, ranks):
         (["--engine", "serial"], 2, "need the petsc engine"),
         (["--nonesuch"], 2, "unexpected argument"),
         (["-ksp_type", "nonesuch"], 2, "nonesuch"),
+        (["-pc_type", "lu", "-pc_factor_mat_solver_type", "petsc"], 2, "-pc_type redundant"),
         (["--set", "equation.source=50*exp(u)", "--set", "space.M=9"], 3, "diverged"),
     ],
 )
