@@ -48,6 +48,7 @@ class OneBlock:
             raise InputError("time.nodes: these nodes give a singular time block; spread them out")
         known = initial_part(initial, plan.nodes, plan.grid.rows) if initial else None
         self._block = TimeBlock(plan.nodes, np.diff(plan.nodes, prepend=0.0), C, known)
+        self._system.bind(self._block)
         self._resumed = False
         self.slabs = 0
         self.elapsed = 0.0
@@ -100,7 +101,6 @@ class OneBlock:
     def advance(self, pause: Callable[[], bool]) -> Step | None:
         """None if `pause` asked to stop between Newton steps."""
         solver, system, block = self._solver, self._system, self._block
-        system.bind(block)
         if not self._resumed:
             self._guess(blend=not system.linear)
         solver.newton.between_steps = pause

@@ -87,9 +87,8 @@ class Plan:
         halo, width = grid.scheme.halo, grid.bandwidth
         joined = grid.periodic or grid.ranks > 1 or system.threads.count > 1
         vectors = 4.0 + (engine == "petsc")  # solution, residual, step, pivots; a line search's
-        if may_need_pairs(
-            grid
-        ):  # twice the rows, twice as wide; the diagonals wait beside the factors
+        if may_need_pairs(grid):
+            # Twice the rows, twice as wide, and the diagonals wait beside the factors.
             vectors += 20 * width + 10 + 16 * halo * joined
         else:
             vectors += joined if width == 1 else 3 * width + 4 + 2 * halo * joined
@@ -117,7 +116,7 @@ def _closures(
     def relieved(relief: int) -> tuple[Closure, ...]:
         return close(scheme, left, right, relief), close(scheme, right, left, relief)
 
-    full, well_posed = relieved(0), model.alpha <= 2 - (scheme.q + scheme.r) % 2
+    full, well_posed = relieved(0), model.alpha <= 2 - scheme.derivatives % 2
     if scheme.order == 2 or isinstance(model.time, GlobalSettings) or not well_posed:
         return full, []
     limit = stable_alpha(scheme, full)

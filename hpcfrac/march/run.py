@@ -107,7 +107,8 @@ class Run:
             self.ledger = Ledger(plan.model, self.newton.jacobian)
             solver = BlockSolver(self.newton, engine, self.ledger, plan.model)
             initial = initial_data(plan.model, plan.grid, team)
-            check_data(plan, self.system)
+            if plan.marches:  # the global scheme meets all its data as it is built
+                check_data(plan, self.system)
             self.sampler, self._validity = Sampler(plan, team, initial), Validity(plan, team)
         with clock.stage("compile"):
             kernels = [

@@ -261,7 +261,7 @@ class SlabMarch:
         if closes:
             at.segment, at.offset = at.segment + 1, 0.0
             self._control.restart(max(self._control.width, width) / 4)
-        if self.done and at.share > 4:  # the estimate is at least this pessimistic
+        if self.done and at.share > 4:  # the estimate is usually more pessimistic than this
             self._warn(
                 f"the tolerance may not be met: round-off limits the error in time to about "
                 f"{at.error_estimate:.1e}; raise time.rtol or time.atol"

@@ -57,7 +57,7 @@ class Tolerance:
         model, scheme = plan.model, plan.grid.scheme
         assert isinstance(model.time, SlabSettings)
         self._system, self._slab, self._settings = system, slab, model.time
-        self._persistence = _CAUTION * persistence(model.alpha, (scheme.q + scheme.r) % 2 == 1)
+        self._persistence = _CAUTION * persistence(model.alpha, scheme.derivatives % 2 == 1)
         self._remembers = not model.alpha.is_integer()
         self._unbounded, self._alpha = model.unbounded, model.alpha
 

@@ -123,16 +123,10 @@ def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     numeric = [bool(_NUMERIC_START.match(cell)) for cell in filled]
     lone_title = len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
-    return (
-        not lone_title
-        and any(numeric)
-        and (
-            numeric[0]
-            or _is_gap(filled[0])
-            or sum(numeric) >= 2
-            and 2 * sum(numeric) >= len(numeric)
-        )
-    )
+    if lone_title or not any(numeric):
+        return False
+    mostly_numbers = sum(numeric) >= 2 and 2 * sum(numeric) >= len(numeric)
+    return numeric[0] or _is_gap(filled[0]) or mostly_numbers
 
 
 def _from_text(text: str, decimal: str | None) -> Columns:

@@ -117,7 +117,7 @@ def _prefetch(builder: Any, base: Any, index: Any) -> Any:
 def _tile(vectors: int) -> Any:
     """ROWS rows by `vectors` vectors of a matrix product, summed in registers.
 
-    Its arguments are those of `kernels.product`, then the first column. Each step along the
+    Its arguments are those of `product`, then the first column. Each step along the
     depth also prefetches its share of ROWS rows from the two `coming` pointers.
     """
 

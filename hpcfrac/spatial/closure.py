@@ -115,7 +115,7 @@ def _degrees(scheme: SpaceScheme, kind: EndKind, other: EndKind, order: int) -> 
     They are the lowest that keep the order. Higher ones turn eigenvalues of the operator away
     from the negative axis, and so narrow the range of alpha that is stable.
     """
-    n = scheme.q + scheme.r
+    n = scheme.derivatives
     highest = max(kind.derivatives, default=0)
     of_u = max(order + highest - 1, highest, len(kind.derivatives))
     of_k = max(order - 1 + (scheme.q - 1) * kind.flux, scheme.q * kind.flux)
