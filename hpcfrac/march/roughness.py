@@ -9,6 +9,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import EPS
 from hpcfrac.march.block_solver import BlockSolver
+from hpcfrac.march.candidate import Candidate
 from hpcfrac.system.kernels import largest
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -23,13 +24,11 @@ def _forcing_alone(solver: BlockSolver, U: Array) -> Array:
     return out
 
 
-def unseen_error(solver: BlockSolver, slab: RadauSlab, U: Array, before: Array | None) -> float:
-    """`before` is D^alpha u at the slab's start, or None where the data may be singular there.
-
-    A switch before the first node is a jump from `before`; any other roughness, a tail that does
-    not fall. What rounding could explain is taken off.
+def unseen_error(solver: BlockSolver, slab: RadauSlab, candidate: Candidate) -> float:
+    """A switch before the first node is a jump from the last slab's rate; any other roughness, a
+    tail that does not fall. What rounding could explain is taken off.
     """
-    system = solver.system
+    system, U, before = solver.system, candidate.U, candidate.previous_rate
     rate = _forcing_alone(solver, U) if before is None else solver.rate(U, polish=True)
     before_last, last, start = (rate @ slab.probes).T
     forcing = np.empty_like(U)

@@ -1,10 +1,9 @@
-"""The marching scheme: try a slab, estimate its error, then keep it or cut it back."""
+"""The marching scheme: propose a slab, solve it, then keep it or cut it back as the policy says."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
+from hpcfrac.march.acceptance import EXCUSED, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
+from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
-from hpcfrac.march.roughness import unseen_error
 from hpcfrac.march.timeline import Timeline
-from hpcfrac.march.tolerance import Estimate, Tolerance, Trial
+from hpcfrac.march.tolerance import Estimate
 from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.control import Controller
 from hpcfrac.temporal.memory import Memory
@@ -25,7 +25,8 @@ from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
-_FORGIVEN = 20  # slabs in a row that may miss the tolerance because they cannot be shorter
+_MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
+_PESSIMISM = 4.0  # the estimate is usually above the true error by more than this
 
 
 @dataclass
@@ -33,12 +34,7 @@ class Position:
     segment: int = 0
     offset: float = 0.0  # within the segment, in units of the run's length
     slabs: int = 0
-    forced: int = 0  # slabs in a row that were kept only because they cannot be shorter
     failures: int = 0  # of Newton's method
-    peak: float = 0.0  # the largest u so far
-    size: float = 0.0  # the largest u on the last slab
-    share: float = 0.0  # the largest part of the tolerance that an error has taken
-    error_estimate: float = 0.0
 
 
 class SlabMarch:
@@ -53,7 +49,7 @@ class SlabMarch:
         self._solver, self._system, self._warn = solver, solver.system, warn
         self._slab = RadauSlab(model.alpha, plan.N)
         self._timeline = Timeline(model, plan.output[1], bool(plan.form.nonnegative))
-        self._tolerance = Tolerance(plan, solver.system, self._slab)
+        self._policy = Policy(plan, solver, self._slab, self._timeline)
         self._control, self._at = Controller(plan.N), Position()
         scaled = {e: datum * model.span**e for e, datum in initial.items()}
         self._memory = Memory(self._slab, scaled, plan.grid.rows)
@@ -74,7 +70,7 @@ class SlabMarch:
 
     @property
     def error_estimate(self) -> float:
-        return self._at.error_estimate
+        return self._policy.record.error_estimate
 
     @property
     def done(self) -> bool:
@@ -88,17 +84,16 @@ class SlabMarch:
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         scalars = {
-            "position": asdict(self._at),
+            "position": asdict(self._at) | asdict(self._policy.record),
             "controller": asdict(self._control),
             "last_width": self._memory.last_width,
         }
         return scalars, {"memory": self._memory.state, "end": self._end}
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._at, self._control = (
-            Position(**scalars["position"]),
-            Controller(**scalars["controller"]),
-        )
+        saved = dict(scalars["position"])
+        self._at = Position(**{field.name: saved.pop(field.name) for field in fields(Position)})
+        self._policy.record, self._control = Record(**saved), Controller(**scalars["controller"])
         self._memory.last_width = scalars["last_width"]
         self._memory.state, self._end = arrays["memory"], arrays["end"]
 
@@ -115,88 +110,99 @@ class SlabMarch:
         control, span, at = self._control, self._model.span, self._at
         if self._solver.newton.adaptive and at.slabs % _RETRY_FAST == 0:
             self._solver.newton.preconditioner.choose(exact=False)
-        segment = self._timeline.segments[at.segment]
-        remaining = (segment.end - segment.start) / span - at.offset
         if not self._model.caputo and at.slabs:  # the initial part must stay smooth over a slab
             control.width = min(control.width, 4 * self.elapsed / span)
         while True:
-            width = control.propose(remaining)
-            if at.offset == 0:
-                width = min(max(width, self._shortest()), remaining)
-            cornered = width <= self._shortest()
-            if cornered and at.forced > 2 * _FORGIVEN:  # time itself no longer moves
-                raise SolverError(self._obituary("the slabs shrank to nothing"))
-            outcome = self._attempt(width, width == remaining, cornered)
+            place = self._propose()
+            if place.shortest and self._policy.record.forced > 2 * EXCUSED:  # time stands still
+                raise self._stop("the slabs shrank to nothing")
+            outcome = self._policy.screen(place) or self._solve(place) or self._conclude(place)
             if isinstance(outcome, Step):
                 return outcome
-            ratio, cause = outcome
-            if cornered or (ratio is None and control.rejections > 40):
-                raise SolverError(self._obituary(cause))
-            control.reject(width, ratio)
+            if place.shortest or (outcome.ratio is None and control.rejections > _MOST_REJECTIONS):
+                raise self._stop(outcome.reason)
+            control.reject(place.width, outcome.ratio)
 
-    def _obituary(self, cause: str) -> str:
-        time = self._model.t[0] + self.elapsed
-        where = f"the solve stopped at t = {time:.10g}"
-        at, crawling = self._at, self._memory.last_width * self._model.span < 1e-6 * self.elapsed
-        if crawling and at.size >= at.peak > 0:
-            where += f", where the solution appears to blow up (max |u| = {at.size:.3g})"
-        return f"{where}: {cause}"
+    def _stop(self, reason: str) -> SolverError:
+        where = f"the solve stopped at t = {self._model.t[0] + self.elapsed:.10g}"
+        record = self._policy.record
+        crawling = self._memory.last_width * self._model.span < 1e-6 * self.elapsed
+        if crawling and record.size >= record.peak > 0:
+            where += f", where the solution appears to blow up (max |u| = {record.size:.3g})"
+        return SolverError(f"{where}: {reason}")
 
-    def _attempt(
-        self, width: float, closes: bool, cornered: bool
-    ) -> Step | tuple[float | None, str]:
-        """The step if it is accepted; else its error ratio, if it has one, and why not."""
-        model, solver, system, at = self._model, self._solver, self._system, self._at
-        segment, span, start = self._timeline.segments[at.segment], model.span, self.elapsed
-        times = np.minimum(
-            segment.start + (at.offset + width * self._slab.nodes) * span, segment.last_data
-        )
-        if self._timeline.misses_data(start, width * span, self._slab.nodes, times):
-            return None, "the data vary too fast"
-        elapsed = segment.start / span + at.offset
-        with system.clock.event("Memory"):
-            known = self._memory.known(elapsed, width, self._known)
-        C = self._slab.C / np.float64(width * span) ** model.alpha
-        try:
-            system.bind(TimeBlock(times, self._slab.weights * width * span, C, known))
-        except InputError as error:  # where `check_data` did not look
-            return None, str(error)
-
-        self._guess(width)
-        verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
-        if verdict is not Verdict.CONVERGED:
-            at.failures += 1
-            # Under a user's limit on Newton's steps, ever shorter slabs would get by, and crawl.
-            if solver.engine.user_controlled and at.failures > 4 + min(at.slabs // 4, 200):
-                raise SolverError(self._obituary(solver.explain(verdict)))
-            return None, f"{solver.explain(verdict)}, however short the slab"
-
-        U = system.to_state(solver.V.copy())  # the piece outlives the iterate
+    def _propose(self) -> Place:
+        at, span, timeline = self._at, self._model.span, self._timeline
+        segment = timeline.segments[at.segment]
+        remaining = (segment.end - segment.start) / span - at.offset
+        width = self._control.propose(remaining)
+        if at.offset == 0:
+            width = min(max(width, self._shortest()), remaining)
+        closes, elapsed = width == remaining, segment.start / span + at.offset
+        times = segment.start + (at.offset + width * self._slab.nodes) * span
         end = segment.owns_until if closes else segment.start + (at.offset + width) * span
-        begin = self._timeline.segments[at.segment - 1].owns_until if at.segment else 0.0
-        piece = Piece(max(start, begin), max(end, begin), self._interpolant(U, width))
-        estimate = self._estimate(U, width, elapsed, piece)
-        # A slab that does not follow the solution is harmless at a singular start, or across a
-        # jump in the data. Anywhere else it could step over a blow-up.
-        starting = at.offset <= 4 * width
-        forgiven = (
-            cornered and at.forced < _FORGIVEN and (starting or self._timeline.hidden_roughness)
+        begin = timeline.segments[at.segment - 1].owns_until if at.segment else 0.0
+        owns = max(self.elapsed, begin), max(end, begin)
+        return Place(
+            offset=at.offset,
+            elapsed=elapsed,
+            width=width,
+            times=np.minimum(times, segment.last_data),
+            owns=owns,
+            outputs=np.clip((timeline.outputs_in(*owns) / span - elapsed) / width, 0, 1),
+            distance=timeline.distance_to_output(owns[1]) / span,
+            reach=self._control.reach,
+            closes=closes,
+            shortest=width <= self._shortest(),
         )
-        if not forgiven and not estimate.ratio <= 1:
-            return (
-                estimate.ratio if math.isfinite(estimate.ratio) else None
-            ), "the slabs shrank to nothing"
-        if estimate.crude and not (starting or forgiven):
-            return None, "the slabs shrank to nothing"
 
-        delicate = model.alpha > 1 or self._timeline.hidden_roughness
-        rate = solver.rate(U, polish=delicate or solver.stiffness_over_time_term() < 1)
+    def _solve(self, place: Place) -> Rejection | None:
+        solver, system, at = self._solver, self._system, self._at
+        with system.clock.event("Memory"):
+            known = self._memory.known(place.elapsed, place.width, self._known)
+        length = np.float64(place.width * self._model.span)
+        C = self._slab.C / length**self._model.alpha
+        try:
+            system.bind(TimeBlock(place.times, self._slab.weights * length, C, known))
+        except InputError as error:  # where `check_data` did not look
+            return Rejection(Cause.BAD_DATA, str(error))
+
+        self._guess(place.width)
+        verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
+        if verdict is Verdict.CONVERGED:
+            return None
+        at.failures += 1
+        # Under a user's limit on Newton's steps, ever shorter slabs would get by, and crawl.
+        if solver.engine.user_controlled and at.failures > 4 + min(at.slabs // 4, 200):
+            raise self._stop(solver.explain(verdict))
+        return Rejection(Cause.NEWTON, f"{solver.explain(verdict)}, however short the slab")
+
+    def _conclude(self, place: Place) -> Step | Rejection:
+        """Put the solved slab to the policy and to the conservation audit, then take it in."""
+        solver, candidate = self._solver, self._candidate(place)
+        ruling = self._policy.judge(candidate)
+        if isinstance(ruling, Rejection):
+            return ruling
+        needs_digits = self._model.alpha > 1 or self._timeline.hidden_roughness
+        rate = solver.rate(candidate.U, needs_digits or solver.stiffness_over_time_term() < 1)
         residuals = solver.audit(rate)
         if residuals is None:
-            return None, "the solver stopped, but the equation is not met"
-        self._accept(U, rate, width, closes, estimate, piece)
-        at.forced = at.forced + 1 if cornered else 0
-        return Step(piece, system.block, solver.V, rate, residuals)
+            return Rejection(Cause.NEWTON, "the solver stopped, but the equation is not met")
+        piece = Piece(*place.owns, self._interpolant(candidate.U, place.width))
+        self._accept(candidate, rate, ruling)
+        return Step(piece, self._system.block, solver.V, rate, residuals)
+
+    def _candidate(self, place: Place) -> Candidate:
+        memory, unbounded = self._memory, self._model.unbounded
+        weights = memory.initial_weights(place.elapsed, place.width)
+        return Candidate(
+            place=place,
+            U=self._system.to_state(self._solver.V.copy()),  # the piece outlives the iterate
+            previous=None if unbounded and self._at.slabs == 0 else self._end[0],
+            previous_rate=self._end[2] if place.offset else None,
+            initial_size=float(np.abs(weights[:, -1]) @ self._initial_sizes),
+            initial_part=memory.initial_part(place.elapsed, place.width) if unbounded else None,
+        )
 
     def _guess(self, width: float) -> None:
         system, V = self._system, self._solver.V
@@ -226,43 +232,19 @@ class SlabMarch:
 
         return at
 
-    def _estimate(self, U: Array, width: float, elapsed: float, piece: Piece) -> Estimate:
-        model, timeline = self._model, self._timeline
-        outputs = timeline.outputs_in(piece.start, piece.end)
-        weights = self._memory.initial_weights(elapsed, width)
-        rough = timeline.hidden_roughness if self._at.offset else timeline.data_vary
-        before = self._end[2] if self._at.offset else None
-        trial = Trial(
-            U=U,
-            previous=None if model.unbounded and self._at.slabs == 0 else self._end[0],
-            width=width,
-            reach=self._control.reach,
-            outputs=np.clip((outputs / model.span - elapsed) / width, 0, 1),
-            distance=timeline.distance_to_output(piece.end) / model.span,
-            initial_size=float(np.abs(weights[:, -1]) @ self._initial_sizes),
-            unseen=unseen_error(self._solver, self._slab, U, before) if rough else 0.0,
-            noise=self._solver.newton.noise,
-        )
-        initial = self._memory.initial_part(elapsed, width) if model.unbounded else None
-        return self._tolerance.estimate(trial, self._at.peak, initial)
-
-    def _accept(
-        self, U: Array, rate: Array, width: float, closes: bool, estimate: Estimate, piece: Piece
-    ) -> None:
-        at, span, V = self._at, self._model.span, self._solver.V
+    def _accept(self, candidate: Candidate, rate: Array, estimate: Estimate) -> None:
+        at, place, V, record = self._at, candidate.place, self._solver.V, self._policy.record
         with self._system.clock.event("Memory"):
-            self._memory.advance(width, rate * span**self._model.alpha)
-        self._end[:] = U[:, -1], V[:, -1] - V[:, 0], rate[:, -1]
-        self._control.accept(width, estimate.ratio)
-        at.slabs, at.offset, at.size = at.slabs + 1, at.offset + width, estimate.size
-        at.peak, at.share = max(at.peak, estimate.size), max(at.share, estimate.share)
-        if len(self._timeline.outputs_in(piece.start, piece.end)):
-            at.error_estimate = max(at.error_estimate, at.share * estimate.allowed)
-        if closes:
+            self._memory.advance(place.width, rate * self._model.span**self._model.alpha)
+        self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], rate[:, -1]
+        self._control.accept(place.width, estimate.ratio)
+        self._policy.accept(place, estimate)
+        at.slabs, at.offset = at.slabs + 1, at.offset + place.width
+        if place.closes:
             at.segment, at.offset = at.segment + 1, 0.0
-            self._control.restart(max(self._control.width, width) / 4)
-        if self.done and at.share > 4:  # the estimate is usually more pessimistic than this
+            self._control.restart(max(self._control.width, place.width) / 4)
+        if self.done and record.share > _PESSIMISM:
             self._warn(
                 f"the tolerance may not be met: round-off limits the error in time to about "
-                f"{at.error_estimate:.1e}; raise time.rtol or time.atol"
+                f"{record.error_estimate:.1e}; raise time.rtol or time.atol"
             )

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import EPS
+from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
 from hpcfrac.system.kernels import largest
@@ -24,23 +24,12 @@ from hpcfrac.temporal.control import persistence
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
-_SAFETY = 0.25
+_SAFETY = 0.25  # the share of the tolerance that one slab may take
 _CAUTION = 30.0  # on the estimate of how an error is felt later
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A solved slab, not yet accepted. Times are in units of the run's length."""
-
-    U: Array
-    previous: Array | None  # u at the slab's start, if it is finite
-    width: float
-    reach: float  # back to the last point of roughness
-    outputs: Array  # the output times inside, in [0, 1]
-    distance: float  # from the slab's end to the next output time
-    initial_size: float  # of the initial data's part
-    unseen: float  # the error from a switch in the data, which the polynomial cannot show
-    noise: float  # Newton's, relative
+_ROUNDINGS = 60.0  # in units of eps: what rounding alone puts into the last coefficients
+_NOISE = 30.0  # likewise, in units of Newton's last steps where they no longer shrink
+_WIDEN = 0.04  # a ratio at which the controller widens the slabs gently
+_CRUDE = 1e-2  # of the solution: with a larger error the polynomial does not follow it
 
 
 @dataclass(frozen=True)
@@ -61,17 +50,23 @@ class Tolerance:
         self._remembers = not model.alpha.is_integer()
         self._unbounded, self._alpha = model.unbounded, model.alpha
 
-    def estimate(self, trial: Trial, peak: float, initial: Array | None) -> Estimate:
-        """`peak` is the largest u so far, and `initial` the initial data's part, if unbounded."""
-        system, U = self._system, trial.U
+    def estimate(self, candidate: Candidate, peak: float, unseen: float, noise: float) -> Estimate:
+        """`peak` is the largest u so far, `unseen` the error from rough data, which the polynomial
+        cannot show, and `noise` Newton's, relative to u."""
+        system, U, place, initial = (
+            self._system,
+            candidate.U,
+            candidate.place,
+            candidate.initial_part,
+        )
         known = system.block.known
         assert known is not None
         probes = self._slab.probes.T @ U.T
-        probes[2] = 0.0 if trial.previous is None else probes[2] - trial.previous
-        points = np.append(trial.outputs[:: max(len(trial.outputs) // 32, 1)], 1.0)
+        probes[2] = 0.0 if candidate.previous is None else probes[2] - candidate.previous
+        points = np.append(place.outputs[:: max(len(place.outputs) // 32, 1)], 1.0)
         sampled = np.abs(lagrange(self._slab.nodes, points) @ U.T).max(axis=1)
         moved = 0.0 if initial is None else largest(U - initial)
-        local = [*np.abs(probes).max(axis=1), trial.unseen, largest(U), largest(known), moved]
+        local = [*np.abs(probes).max(axis=1), unseen, largest(U), largest(known), moved]
         reduced = system.team.max([*local, *sampled])
         before_last, last, jump, unseen, size, of_known, moved = reduced[:7].tolist()
         error = max(last, before_last / 8, jump / 2)
@@ -79,8 +74,8 @@ class Tolerance:
         # The end alone may fall on a zero of an oscillation, which no tolerance is meant for.
         scale = min(max(float(reduced[-1]), size / 4), float(reduced[7:-1].min(initial=np.inf)))
         weight = 1.0
-        if len(trial.outputs) == 0 and trial.distance > 0:
-            weight = min(self._persistence * (trial.reach + trial.width) / trial.distance, 1.0)
+        if len(place.outputs) == 0 and place.distance > 0:
+            weight = min(self._persistence * (place.reach + place.width) / place.distance, 1.0)
         if self._unbounded and size:
             # What lasts of an unbounded start is its integral, which the projection keeps. The
             # error is in how far the equation has moved u, and for a linear one, in its square.
@@ -88,22 +83,24 @@ class Tolerance:
             weight = max(weight, departure)
 
         # Rounding in the memory is damped by the slab's solve as the memory itself is.
-        terms = trial.initial_size + (0.0 if self._unbounded else peak) if self._remembers else 0.0
+        terms = (
+            candidate.initial_size + (0.0 if self._unbounded else peak) if self._remembers else 0.0
+        )
         damping = min(size / of_known, 1.0) if of_known else 1.0
-        floor = 60 * EPS * (size + terms * damping) + 30 * trial.noise * size
+        floor = _ROUNDINGS * EPS * (size + terms * damping) + _NOISE * noise * size
         allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
         # A misplaced switch is an impulse, felt a time d later as (h/d)^(1 - alpha) of itself.
-        near = 0.0 if len(trial.outputs) else trial.distance
-        lasting = (trial.width / (1.0 if self._alpha > 1 else max(near, trial.width))) ** (
+        near = 0.0 if len(place.outputs) else place.distance
+        lasting = (place.width / (1.0 if self._alpha > 1 else max(near, place.width))) ** (
             1 - self._alpha
         )
         ratio = error / max(_SAFETY * allowed / weight, floor)
         if error < floor:  # narrower slabs would not lessen rounding, so let them widen
-            ratio = min(ratio, 0.04)
+            ratio = min(ratio, _WIDEN)
         return Estimate(
             ratio=max(ratio, lasting * unseen / (_SAFETY * allowed)),
             share=max(weight * max(error, EPS * size), lasting * unseen) / allowed,
             size=size,
             allowed=allowed,
-            crude=error > max(1e-2 * size, allowed),
+            crude=error > max(_CRUDE * size, allowed),
         )
