@@ -56,6 +56,12 @@ def heat(alpha=0.5, initial="sin(pi*x)", rtol=1e-8, **changes):
     return Problem(**stated | changes)
 
 
+def uniform(alpha, start, source, end, **changes):
+    """Sealed and the same at every x, so that it is an ordinary differential equation."""
+    sealed = {"left": {"flux": 0}, "right": {"flux": 0}, "M": 3, "times": [end], "time": Slabs()}
+    return heat(alpha, start, source=source, t=(0, end), **sealed | changes)
+
+
 def paper(alpha=0.5, K="u", N=10, **changes):
     """The paper's test problem."""
     end = {"u": "t" if alpha <= 1 else "t^2/2"}

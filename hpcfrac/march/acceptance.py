@@ -10,7 +10,6 @@ from hpcfrac.march.block_solver import BlockSolver
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.roughness import unseen_error
-from hpcfrac.march.timeline import Timeline
 from hpcfrac.march.tolerance import Estimate, Tolerance
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -43,10 +42,8 @@ class Record:
 
 
 class Policy:
-    def __init__(
-        self, plan: Plan, solver: BlockSolver, slab: RadauSlab, timeline: Timeline
-    ) -> None:
-        self._solver, self._slab, self._timeline = solver, slab, timeline
+    def __init__(self, plan: Plan, solver: BlockSolver, slab: RadauSlab) -> None:
+        self._solver, self._slab, self._timeline = solver, slab, plan.timeline
         self._span = plan.model.span
         self._tolerance = Tolerance(plan, solver.system, slab)
         self.record = Record()
@@ -54,7 +51,9 @@ class Policy:
     def screen(self, place: Place) -> Rejection | None:
         """The rules that need no solve."""
         start, width = place.elapsed * self._span, place.width * self._span
-        if self._timeline.misses_data(start, width, self._slab.nodes, place.times):
+        if not place.shortest and self._timeline.misses_data(
+            self._slab, start, width, place.times, smooth_start=place.offset > 0
+        ):
             return Rejection(Cause.MISSED_DATA, "the data vary too fast")
         return None
 

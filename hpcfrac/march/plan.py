@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
+from hpcfrac.march.timeline import Timeline
 from hpcfrac.problem.checks import ill_posed
 from hpcfrac.problem.form import Form, prepare
 from hpcfrac.problem.model import GlobalSettings, Model
@@ -18,8 +19,11 @@ from hpcfrac.spatial.grid import Grid
 from hpcfrac.spatial.scheme import SpaceScheme
 from hpcfrac.system.pairs import may_need_pairs
 from hpcfrac.system.slab import SlabSystem
-from hpcfrac.temporal.control import nodes_for
+from hpcfrac.temporal.control import MOST_NODES, nodes_for, persistence
 from hpcfrac.temporal.polynomials import family_nodes
+
+_RINGING = 3.0  # a persistence from which a mode swings several times before it dies away
+_MANY_TURNS = 6
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,22 @@ class Plan:
     def marches(self) -> bool:
         return not isinstance(self.model.time, GlobalSettings)
 
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.model, self.output[1], bool(self.form.nonnegative))
+
     @property
+    def persistence(self) -> float:
+        return persistence(self.model.alpha, self.grid.scheme.derivatives % 2 == 1)
+
+    @cached_property
     def N(self) -> int:
+        """Over many periods the highest degree needs the fewest nodes, whatever the tolerance."""
         time = self.model.time
-        return time.N if isinstance(time, GlobalSettings) else nodes_for(time.rtol or time.atol)
+        if isinstance(time, GlobalSettings):
+            return time.N
+        oscillates = self.persistence > _RINGING or self.timeline.turns() > _MANY_TURNS
+        return MOST_NODES if oscillates else nodes_for(time.rtol or time.atol)
 
     @property
     def unknowns(self) -> int:

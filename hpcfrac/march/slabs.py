@@ -16,7 +16,6 @@ from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
-from hpcfrac.march.timeline import Timeline
 from hpcfrac.march.tolerance import Estimate
 from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.control import Controller
@@ -48,8 +47,8 @@ class SlabMarch:
         model = self._model = plan.model
         self._solver, self._system, self._warn = solver, solver.system, warn
         self._slab = RadauSlab(model.alpha, plan.N)
-        self._timeline = Timeline(model, plan.output[1], bool(plan.form.nonnegative))
-        self._policy = Policy(plan, solver, self._slab, self._timeline)
+        self._timeline = plan.timeline
+        self._policy = Policy(plan, solver, self._slab)
         self._control, self._at = Controller(plan.N), Position()
         scaled = {e: datum * model.span**e for e, datum in initial.items()}
         self._memory = Memory(self._slab, scaled, plan.grid.rows)
@@ -94,8 +93,8 @@ class SlabMarch:
         saved = dict(scalars["position"])
         self._at = Position(**{field.name: saved.pop(field.name) for field in fields(Position)})
         self._policy.record, self._control = Record(**saved), Controller(**scalars["controller"])
-        self._memory.last_width = scalars["last_width"]
-        self._memory.state, self._end = arrays["memory"], arrays["end"]
+        self._memory.restore(arrays["memory"], scalars["last_width"], self._control.N)
+        self._control.N, self._end = self._slab.N, arrays["end"]
 
     def _shortest(self) -> float:
         """Below this a slab is lost in rounding, or its C overflows."""

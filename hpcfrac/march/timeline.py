@@ -9,8 +9,13 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.problem.functions import T
 from hpcfrac.problem.model import Model, SlabSettings
-from hpcfrac.problem.signals import Signals, resolution
+from hpcfrac.problem.signals import Samples, signals_of
+from hpcfrac.problem.switches import Switches, resolution
 from hpcfrac.temporal.polynomials import lagrange
+from hpcfrac.temporal.radau import RadauSlab
+
+_SEEN = 3.0  # times N and a polynomial's last coefficients: its misfit, if the nodes see the cause
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -26,24 +31,34 @@ class Segment:
     owns_until: float  # an output time that is `end` but for rounding counts as `end`
 
 
+def _integral(samples: Samples) -> float:
+    """Of the absolute value, at the position where that is largest."""
+    top = samples.position == samples.position[np.abs(samples.values).argmax()]
+    return float(np.diff(samples.t[top], prepend=0.0) @ np.abs(samples.values[top]))
+
+
 class Timeline:
     def __init__(self, model: Model, outputs: Array, has_powers: bool) -> None:
         assert isinstance(model.time, SlabSettings)
-        self._signals, self.outputs = Signals(model), outputs
+        self._signals, self.outputs = signals_of(model), outputs
+        switches = Switches(model, self._signals)
         # Past alpha = 1, u overshoots zero, where a power of it has a kink.
-        self.hidden_roughness = self._signals.hidden_roughness or (has_powers and model.alpha > 1)
+        self.hidden_roughness = switches.hidden or (has_powers and model.alpha > 1)
         self.data_vary = any(formula.has(T) for _, formula in model.formulas())
-        close, span = resolution(model), model.span
+        span, breaks = model.span, switches.breaks(model.time.breakpoints)
         self.segments: list[Segment] = []
         start, last_data = 0.0, span
-        for cut in self._signals.breaks(model.time.breakpoints):
-            if cut.after >= span - close(span):
+        for cut in breaks:
+            if cut.after >= span - resolution(model, span):
                 last_data = min(last_data, cut.before)
             else:
                 end = cut.after
-                self.segments.append(Segment(start, end, cut.before, end + float(close(end))))
+                self.segments.append(Segment(start, end, cut.before, end + resolution(model, end)))
                 start = end
         self.segments.append(Segment(start, span, last_data, span))
+        sides = np.ravel([(cut.before, cut.after) for cut in breaks])
+        self._samples = [signal.sampled(sides) for signal in self._signals]
+        self._means = [_integral(samples) / span for samples in self._samples]
 
     def outputs_in(self, start: float, end: float) -> Array:
         first, stop = np.searchsorted(self.outputs, (start, end), "right")
@@ -57,15 +72,53 @@ class Timeline:
             - time
         )
 
-    def misses_data(self, start: float, width: float, nodes: Array, times: Array) -> bool:
-        """Whether the data have a pulse that would fall between a slab's nodes."""
-        signals = self._signals
-        first, stop = np.searchsorted(signals.times, (times[0], times[-1]))
-        if stop - first < 2 or len(signals.sizes) == 0:
-            return False
-        matrix = lagrange(nodes, (signals.times[first:stop] - start) / width)
-        at_nodes = signals.values(times)
-        gaps = np.abs(at_nodes @ matrix.T - signals.samples[:, first:stop]).max(axis=1)
-        # What the nodes do see of it, the error estimate answers for.
-        seen = np.abs(at_nodes - at_nodes[:, -1:]).max(axis=1) * 0.2
-        return bool(np.any(gaps > seen + 1e-9 * signals.sizes))
+    def turns(self) -> int:
+        """How often the smooth data change direction, at most."""
+        counts = [0]
+        for samples in self._samples:
+            values = samples.values[samples.position == samples.position[-1] // 2]
+            steps = np.diff(values)
+            steps = steps[np.abs(steps) > 1e-3 * np.ptp(values)]
+            counts.append(int(np.count_nonzero(np.diff(np.sign(steps)))))
+        return max(max(counts) - 2 * (len(self.segments) - 1), 0)
+
+    def peaks(self) -> list[tuple[float, float]]:
+        """For each piece of the data, the start and the length of a stretch where it is strong."""
+        found = []
+        for samples, mean in zip(self._samples, self._means, strict=True):
+            top, span = np.abs(samples.values).argmax(), self.segments[-1].end
+            if mean:
+                time, length = samples.t[top], mean * span / abs(samples.values[top])
+                own = next((s for s in self.segments if time <= s.last_data), self.segments[-1])
+                start, end = (
+                    max(time - length / 2, own.start),
+                    min(time + length / 2, own.last_data),
+                )
+                found.append((float(start), float(end - start)))
+        return [(start, length) for start, length in found if length > 0]
+
+    def misses_data(
+        self, slab: RadauSlab, start: float, width: float, times: Array, smooth_start: bool
+    ) -> bool:
+        """Whether the data do something on a slab that its nodes, at `times`, do not see.
+
+        What the nodes do see is in the last coefficients, and the error estimate answers for it.
+        """
+        for signal, samples, mean in zip(self._signals, self._samples, self._means, strict=True):
+            values = signal(np.append(start, times))
+            at_nodes = values[:, 1:]
+            before_last, last, at_start = (at_nodes @ slab.probes).T
+            allowed = _SEEN * slab.N * np.maximum(abs(last), abs(before_last))
+            allowed += _ROUNDING * (np.abs(at_nodes).max() + mean)
+            if smooth_start and np.any(np.abs(at_start - values[:, 0]) > allowed):
+                return True
+            inside = slice(*np.searchsorted(samples.t, (start, times[-1]), "right"))
+            if inside.stop > inside.start:
+                position, matrix = (
+                    samples.position[inside],
+                    lagrange(slab.nodes, (samples.t[inside] - start) / width),
+                )
+                fitted = np.einsum("sn,sn->s", matrix, at_nodes[position])
+                if np.any(np.abs(fitted - samples.values[inside]) > allowed[position]):
+                    return True
+        return False

@@ -20,7 +20,6 @@ from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
 from hpcfrac.system.kernels import largest
 from hpcfrac.system.slab import SlabSystem
-from hpcfrac.temporal.control import persistence
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -43,10 +42,10 @@ class Estimate:
 
 class Tolerance:
     def __init__(self, plan: Plan, system: SlabSystem, slab: RadauSlab) -> None:
-        model, scheme = plan.model, plan.grid.scheme
+        model = plan.model
         assert isinstance(model.time, SlabSettings)
         self._system, self._slab, self._settings = system, slab, model.time
-        self._persistence = _CAUTION * persistence(model.alpha, scheme.derivatives % 2 == 1)
+        self._persistence = _CAUTION * plan.persistence
         self._remembers = not model.alpha.is_integer()
         self._unbounded, self._alpha = model.unbounded, model.alpha
 

@@ -11,6 +11,7 @@ import numpy as np
 from sympy import Expr
 
 from hpcfrac.arrays import Array
+from hpcfrac.problem.compensated import compensated
 
 Values = Mapping[str, Any]
 
@@ -32,12 +33,14 @@ def _build(node: Expr) -> Callable[[Values], Any]:
 class Numeric:
     """An expression with its parameters bound. Call it with arrays that broadcast."""
 
-    def __init__(self, expression: Expr, parameters: Mapping[str, float]) -> None:
+    def __init__(
+        self, expression: Expr, parameters: Mapping[str, float], precise: bool = False
+    ) -> None:
         self.expression = expression
         self.variables = {s.name for s in expression.free_symbols} - set(parameters)
         used = {s.name for s in expression.free_symbols} & set(parameters)
         self._parameters = {name: np.float64(parameters[name]) for name in used}
-        self._function = _build(expression)
+        self._function = compensated(expression, _build) if precise else _build(expression)
 
     def __call__(self, **variables: Any) -> Array:
         with np.errstate(all="ignore"):

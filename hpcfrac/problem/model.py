@@ -19,10 +19,11 @@ from sympy import Expr
 from hpcfrac.arrays import Array
 from hpcfrac.problem import limits
 from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.functions import jet
+from hpcfrac.problem.functions import T, jet
 
 JETS = tuple(jet(order) for order in range(limits.Q + limits.DERIVATIVE_IN_K + 1))
 SIDES = ("left", "right")
+_FAR = 16  # runs' lengths: from a t0 this large, its rounding is felt in the data
 
 
 def holds_u(expression: Expr) -> bool:
@@ -101,7 +102,8 @@ class Model:
         return any(exponent < 0 for exponent in self.initial_terms)
 
     def numeric(self, expression: Expr) -> Numeric:
-        return Numeric(expression, self.parameters)
+        far = abs(self.t[0]) > _FAR * self.span
+        return Numeric(expression, self.parameters, precise=far and expression.has(T))
 
     def formulas(self) -> Iterator[tuple[str, Expr]]:
         """Everything that drives the solution, under its key in a problem file."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+MOST_NODES = 14
 _NOTCHES = 8  # widths to an octave
 _GROWTH = 4.0
 
@@ -12,7 +13,7 @@ _GROWTH = 4.0
 def nodes_for(rtol: float) -> int:
     """Nodes on a slab. With about a digit to a node, slabs can nearly double as they grade."""
     digits = -math.log10(max(rtol, 1e-13))
-    return min(max(2 * math.ceil(digits / 2 + 0.9), 6), 14)
+    return min(max(2 * math.ceil(digits / 2 + 0.9), 6), MOST_NODES)
 
 
 def _on_ladder(width: float) -> float:

@@ -72,6 +72,13 @@ class Memory:
         self._absorbed = lru_cache(16)(partial(_absorbed_by, self._kernel, self._size))
         self._released = lru_cache(16)(partial(_released_over, self._kernel, slab))
 
+    def restore(self, state: Array, last_width: float, N: int) -> None:
+        """Go on from the state of a march with N nodes, which may be fewer than ours."""
+        self.state, self.last_width = state, last_width
+        if self.beta and N < self.slab.N:
+            lacking = [self._last.start + N + self.m] * (self.slab.N - N)
+            self.state = np.insert(state, lacking, 0.0, axis=0)
+
     def initial_part(self, elapsed: float, width: float) -> Array:
         """(points, N): the initial data's share of the known part."""
         return np.asarray(self.state[: self._taylor.start].T @ self.initial_weights(elapsed, width))

@@ -1,0 +1,124 @@
+"""The times at which the data jump or have a kink, located before the march."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Expr
+
+from hpcfrac.arrays import Array
+from hpcfrac.problem.bounds import enclose
+from hpcfrac.problem.functions import Call, T, X, define
+from hpcfrac.problem.model import Model, holds_u
+from hpcfrac.problem.signals import Signal, data_formulas
+from hpcfrac.problem.tables import TableCall
+
+_MOST_CELLS = 1 << 20
+_TOO_EARLY = 1e-15  # of the run: the slabs at t0 are graded anyway
+
+
+@dataclass(frozen=True)
+class Break:
+    """The data have their old form up to `before`, and their new one from `after`."""
+
+    before: float
+    after: float
+
+
+def _switch(call: Call) -> Expr | None:
+    """A piecewise constant expression that changes wherever the call is not smooth."""
+    if isinstance(call, TableCall):
+        piece = define(
+            f"piece_of_{type(call).__name__}",
+            lambda z: np.searchsorted(call.rough, z, "right") * 1.0,
+        )
+        return piece(*call.args)
+    return call.switch(*call.args) if call.switch else None
+
+
+def resolution(model: Model, offset: float) -> float:
+    """The distance within which two times are the same but for rounding."""
+    return 8 * float(np.spacing(abs(model.t[0]) + offset))
+
+
+def _changes(model: Model, switch: Expr, times: Array) -> list[tuple[float, float]]:
+    """The pairs of neighbouring floats between which a piecewise constant function changes.
+
+    A cell is halved while its bounds allow a change, so a switch that is undone within the cell
+    is found too. Where the bounds never close, as for two equal terms, the ends alone decide.
+    """
+    numeric = model.numeric(switch)
+
+    def value(t: Array) -> Array:
+        return np.nan_to_num(np.broadcast_to(numeric(t=t), t.shape))
+
+    low, high, bounded = times[:-1], times[1:], True
+    pairs: list[tuple[float, float]] = []
+    while 0 < len(low) < 4 * _MOST_CELLS:
+        middle, changes = (low + high) / 2, value(low) != value(high)
+        done = (middle <= low) | (middle >= high) | (high < _TOO_EARLY * model.span)
+        pairs += zip(low[done & changes].tolist(), high[done & changes].tolist(), strict=True)
+        bounded &= len(low) < _MOST_CELLS
+        if bounded:
+            least, most = enclose(switch, {**model.parameters, "t": (low, high)})[switch]
+            changes |= (least < most) & (high - low > resolution(model, model.span))
+        kept = changes & ~done
+        low, high = np.append(low[kept], middle[kept]), np.append(middle[kept], high[kept])
+    return pairs
+
+
+def _jumps(signal: Signal) -> list[tuple[float, float]]:
+    """Of a Python function: steps between its samples that bisection does not shrink."""
+    times, values = signal.scan
+    steps = np.abs(np.diff(values))
+    padded = np.pad(steps, ((0, 0), (1, 1)), mode="reflect")
+    stands_out = steps > 2 * np.minimum(padded[:, :-2], padded[:, 2:]) + 1e-12 * np.ptp(values)
+    (index,) = np.nonzero(stands_out.any(axis=0))
+    if len(index) == 0:
+        return []
+    low, high = times[index], times[index + 1]
+
+    def step(start: Array, end: Array) -> Array:
+        return np.asarray(np.abs(signal(end) - signal(start)).max(axis=0))
+
+    first = step(low, high)
+    for _ in range(60):
+        middle = (low + high) / 2
+        left = step(low, middle) >= step(middle, high)
+        low, high = np.where(left, low, middle), np.where(left, middle, high)
+    jumps = step(low, high) > 0.1 * first
+    return list(zip(low[jumps].tolist(), high[jumps].tolist(), strict=True))
+
+
+class Switches:
+    def __init__(self, model: Model, signals: Sequence[Signal]) -> None:
+        self._model, self._opaque = model, [signal for signal in signals if signal.opaque]
+        calls = {call for formula in data_formulas(model) for call in formula.atoms(Call)}
+        switches = {switch for call in calls if (switch := _switch(call)) is not None}
+        self._in_time = [s for s in switches if s.has(T) and not s.has(X) and not holds_u(s)]
+        #: Whether the data may be rough at times that `breaks` cannot list.
+        self.hidden = any(call.opaque for call in calls) or any(
+            holds_u(s) or (s.has(T) and s.has(X)) for s in switches
+        )
+
+    def breaks(self, declared: tuple[float, ...]) -> list[Break]:
+        """The declared breakpoints and those found, in order, with neighbours merged."""
+        model = self._model
+        found = [pair for signal in self._opaque for pair in _jumps(signal)]
+        times = np.union1d(np.linspace(0, model.span, 1025), [*declared, *np.ravel(found)])
+        found += [pair for switch in self._in_time for pair in _changes(model, switch, times)]
+
+        located = np.sort([after for _, after in found])
+        for time in declared:
+            close = resolution(model, time)
+            if np.ptp(np.searchsorted(located, (time - close, time + close))) == 0:
+                found.append((time - close / 4, time))
+        merged: list[Break] = []
+        for before, after in sorted(found):
+            if merged and before - merged[-1].after <= resolution(model, after):
+                merged[-1] = Break(merged[-1].before, max(after, merged[-1].after))
+            elif after > max(_TOO_EARLY * model.span, resolution(model, 0.0) / 8):
+                merged.append(Break(before, after))
+        return merged
