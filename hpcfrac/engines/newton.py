@@ -18,8 +18,9 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.system.jacobian import Jacobian
-from hpcfrac.system.kernels import take_step
+from hpcfrac.system.kernels import largest, take_step
 from hpcfrac.system.preconditioner import Preconditioner
+from hpcfrac.system.roots import bend_step
 from hpcfrac.system.slab import SlabSystem
 
 EPS = float(np.finfo(float).eps)
@@ -128,9 +129,14 @@ class Newton:
             # At rest the Jacobian may be singular. Most residuals show themselves at an end.
             if step == 1 and not team.max(values[[0, -1]].any() or values.any()):
                 return Verdict.CONVERGED
-            norm, step_norm = np.sqrt(team.sum(take_step(V, solve(), scratch)))
+            norm, step_norm = np.sqrt(team.sum(take_step(V, self.bent(V, solve()), scratch)))
             if verdict := self.judge(step, norm, step_norm):
                 return verdict
+
+    def bent(self, V: Array, step: Array) -> Array:
+        if not self.system.roots:
+            return step
+        return bend_step(V, step, self.system.roots, float(self.system.team.max(largest(step))))
 
     def judge(self, step: int, norm: float, step_norm: float) -> Verdict | None:
         """After the step of this number, from 1."""

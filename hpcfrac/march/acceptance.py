@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
+import numpy as np
+
 from hpcfrac.march.block_solver import BlockSolver
+from hpcfrac.march.branches import Branches
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.roughness import unseen_error
-from hpcfrac.march.tolerance import Estimate, Tolerance
+from hpcfrac.march.tolerance import Context, Estimate, Tolerance
+from hpcfrac.temporal.growth import Growth
 from hpcfrac.temporal.radau import RadauSlab
 
 EXCUSED = 20  # slabs in a row that may miss the tolerance because they cannot be shorter
+_LEEWAY = 1.5  # on the limit for growth, which was set before the slab's own rate was known
 
 
 class Cause(Enum):
@@ -21,6 +26,8 @@ class Cause(Enum):
     MISSED_DATA = auto()
     BAD_DATA = auto()
     NEWTON = auto()
+    GROWTH = auto()
+    BARRIER = auto()
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Rejection:
     cause: Cause
     reason: str  # for the user, should no shorter slab do either
     ratio: float | None = None  # of the error to what is allowed, where there is an estimate
+    width: float | None = None  # that would do, where one is known
 
 
 @dataclass
@@ -39,14 +47,33 @@ class Record:
     size: float = 0.0  # the largest u on the last slab
     share: float = 0.0  # the largest part of the tolerance that an error has taken
     error_estimate: float = 0.0
+    singular_at: float | None = None  # where that share was taken by a slab that was excused
+    data_size: float | None = None  # of the u that the data give, once it is known
+    growth: Growth = field(default_factory=Growth)
+
+
+@dataclass(frozen=True)
+class Approval:
+    estimate: Estimate
+    rate: float  # the bound on growth
 
 
 class Policy:
     def __init__(self, plan: Plan, solver: BlockSolver, slab: RadauSlab) -> None:
         self._solver, self._slab, self._timeline = solver, slab, plan.timeline
-        self._span = plan.model.span
-        self._tolerance = Tolerance(plan, solver.system, slab)
+        self._span, self._alpha = plan.model.span, plan.model.alpha
+        self.tolerance = Tolerance(plan, solver.system, slab)
+        self.branches = Branches(plan, solver.system)
         self.record = Record()
+
+    @property
+    def atol(self) -> float:
+        return self.tolerance.atol(self.record.data_size or 0.0, self.record.peak)
+
+    def longest(self) -> float:
+        """The width that the next slab should not exceed."""
+        growth = self.record.growth
+        return growth.longest(growth.rate, self._alpha, self._slab.N)
 
     def screen(self, place: Place) -> Rejection | None:
         """The rules that need no solve."""
@@ -57,22 +84,42 @@ class Policy:
             return Rejection(Cause.MISSED_DATA, "the data vary too fast")
         return None
 
-    def judge(self, candidate: Candidate) -> Estimate | Rejection:
-        """The slab's estimate, if it is accepted."""
-        place, timeline = candidate.place, self._timeline
+    def judge(self, candidate: Candidate) -> Approval | Rejection:
+        place, timeline, record = candidate.place, self._timeline, self.record
+        rate = self._growth_rate(candidate)
+        longest = record.growth.longest(rate, self._alpha, self._slab.N)
+        if place.width > _LEEWAY * longest and not place.shortest:
+            return Rejection(Cause.GROWTH, "the solution grows too fast", width=longest)
+
         rough = timeline.hidden_roughness if place.offset else timeline.data_vary
-        unseen = unseen_error(self._solver, self._slab, candidate) if rough else 0.0
-        estimate = self._tolerance.estimate(
-            candidate, self.record.peak, unseen, self._solver.newton.noise
+        context = Context(
+            atol=self.atol,
+            peak=record.peak,
+            unseen=unseen_error(self._solver, self._slab, candidate) if rough else 0.0,
+            noise=self._solver.newton.noise,
+            growth_time=1 / rate if rate else math.inf,
         )
-        if self._excused(place):
-            return estimate
-        if not estimate.ratio <= 1:
-            ratio = estimate.ratio if math.isfinite(estimate.ratio) else None
-            return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio)
-        if estimate.crude and not place.starting:
-            return Rejection(Cause.ERROR, "the slabs shrank to nothing")
-        return estimate
+        estimate = self.tolerance.estimate(candidate, context)
+        if not self._excused(place):
+            if not estimate.ratio <= 1:
+                ratio = estimate.ratio if math.isfinite(estimate.ratio) else None
+                return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio)
+            if estimate.crude and not place.starting:
+                return Rejection(Cause.ERROR, "the slabs shrank to nothing")
+        if barrier := self.branches.stepped_over(candidate, estimate.size):
+            return Rejection(Cause.BARRIER, f"no slab is short enough to follow it past {barrier}")
+        return Approval(estimate, rate)
+
+    def _growth_rate(self, candidate: Candidate) -> float:
+        """A first slab may jump to its values, so the states on the way there count too."""
+        solver, bound = self._solver, 0.0
+        if not solver.system.may_grow or not solver.system.team.max(candidate.U.any()):
+            return bound
+        if candidate.place.offset == 0 and candidate.previous is not None:
+            on_the_way = np.linspace(candidate.previous, candidate.U[:, 0], self._slab.N, axis=1)
+            bound = solver.growth_bound(on_the_way)
+        bound = max(bound, solver.growth_bound())
+        return float(min(self._span * np.float64(bound) ** (1 / self._alpha), 1e300))
 
     def _excused(self, place: Place) -> bool:
         """A slab that does not follow the solution is harmless at a singular start, or across a
@@ -80,10 +127,15 @@ class Policy:
         at_a_jump = place.starting or self._timeline.hidden_roughness
         return place.shortest and at_a_jump and self.record.forced < EXCUSED
 
-    def accept(self, place: Place, estimate: Estimate) -> None:
-        record = self.record
+    def accept(self, place: Place, approval: Approval) -> None:
+        record, estimate = self.record, approval.estimate
         record.forced = record.forced + 1 if place.shortest else 0
         record.size, record.peak = estimate.size, max(record.peak, estimate.size)
-        record.share = max(record.share, estimate.share)
+        if estimate.share > record.share:
+            record.share = estimate.share
+            record.singular_at = place.elapsed * self._span if estimate.ratio > 1 else None
         if len(place.outputs):
             record.error_estimate = max(record.error_estimate, record.share * estimate.allowed)
+        record.growth.advance(approval.rate, self._alpha, place.width)
+        if place.closes:  # new data may bring a new seed
+            record.growth.age = 0.0

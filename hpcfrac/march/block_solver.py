@@ -93,6 +93,18 @@ class BlockSolver:
             out *= self.newton.jacobian.coefficients.mass
         return out
 
+    def growth_bound(self, U: Array | None = None) -> float:
+        """On the real parts of the linearised right side's eigenvalues, at the solution or at U."""
+        jacobian, elsewhere = self.newton.jacobian, U is not None and not self.system.linear
+        if U is not None and elsewhere:
+            jacobian.linearise(self.system.to_unknown(np.ascontiguousarray(U)))
+        elif not self.newton.factored:
+            jacobian.linearise(self.V)
+        bound = jacobian.growth_bound()
+        if elsewhere:
+            jacobian.linearise(self.V)
+        return bound
+
     def stiffness_over_time_term(self) -> float:
         jacobian, C = self.newton.jacobian, self.system.block.C
         mass, stiffness = self.system.team.max(

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.march.plan import Plan
+from hpcfrac.problem.functions import U, derivative
 from hpcfrac.problem.model import Model, holds_u
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.grid import Grid
@@ -40,6 +41,15 @@ def check_data(plan: Plan, system: SlabSystem) -> None:
     times = (np.arange(plan.N) + 1 - math.pi / 1e4) / plan.N * plan.model.span
     times = times if plan.marches else plan.nodes
     system.bind(TimeBlock(times, np.diff(times, prepend=0.0), np.eye(plan.N), None))
+
+
+def zero_may_grow(plan: Plan) -> bool:
+    """Whether the source multiplies a small u, somewhere and at some time."""
+    model = plan.model
+    slope = model.numeric(derivative(plan.form.reaction, U))
+    x, t = np.linspace(*model.x, 65)[:, None], np.linspace(0, model.span, 257)
+    values = slope(u=np.zeros(1), x=x, t=t)
+    return bool(np.any(values > 0))
 
 
 def undamped_means(plan: Plan, team: Team, data: dict[float, Array]) -> dict[float, Array]:

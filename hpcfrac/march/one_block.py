@@ -27,6 +27,7 @@ _UNDER_RESOLVED = 0.01
 
 class OneBlock:
     error_estimate = None
+    atol = 0.0
 
     def __init__(
         self,

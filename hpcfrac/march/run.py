@@ -158,6 +158,7 @@ class Run:
             with self.clock.stage("output"):
                 self._emit(self.sampler.start, np.zeros(0), entries[..., :0], on_frames, values)
                 self._emit(step.piece, step.block.times, entries, on_frames, values)
+                self._check_range(step.piece, np.array([step.piece.end]), exact=False)
                 self._last = step.piece
                 on_step(step)
         if self.settings.engine == "petsc":
@@ -188,16 +189,20 @@ class Run:
             self._since_output, entries[..., used:].max(axis=2, initial=0.0)
         )
 
-        if self._validity.active and len(offsets) and len(nodes):
-            for subject, message in self._validity.warnings(piece.at(offsets[-1:]), offsets[-1:]):
-                self.warnings.warn(message, subject)
         for batch in self.sampler.batches(len(times)):
             u = np.zeros((0, 0))
+            self._check_range(piece, offsets[batch], exact=True)
             if values or self.plan.model.exact is not None:
                 whole = self.sampler.values(piece, offsets[batch])
                 self._error = max(self._error, self.sampler.error(whole, offsets[batch]))
                 u = whole[:, self.sampler.kept] if values else u
             sink(Frames(times[batch], u, np.array(residuals[batch])))
+
+    def _check_range(self, piece: Piece, offsets: Array, exact: bool) -> None:
+        if self._validity.active:
+            found = self._validity.warnings(piece.at(offsets), offsets, self.scheme.atol, exact)
+            for subject, message in found:
+                self.warnings.warn(message, subject)
 
     def last_frame(self) -> Frames | None:
         """Where a failed march got to, if that is past the last output time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -11,14 +12,15 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
-from hpcfrac.march.acceptance import EXCUSED, Cause, Policy, Record, Rejection
+from hpcfrac.march.acceptance import EXCUSED, Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
+from hpcfrac.march.diagnosis import Diagnosis
 from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
-from hpcfrac.march.tolerance import Estimate
 from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.control import Controller
+from hpcfrac.temporal.growth import Growth
 from hpcfrac.temporal.memory import Memory
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
@@ -26,6 +28,8 @@ from hpcfrac.temporal.radau import RadauSlab
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
 _PESSIMISM = 4.0  # the estimate is usually above the true error by more than this
+_ORDINARY = 1e-2  # initial values from this size on are a good enough measure of u
+_PILOTS = 4
 
 
 @dataclass
@@ -49,13 +53,18 @@ class SlabMarch:
         self._slab = RadauSlab(model.alpha, plan.N)
         self._timeline = plan.timeline
         self._policy = Policy(plan, solver, self._slab)
+        self._diagnosis = Diagnosis(
+            plan,
+            solver.system.team,
+            self._policy,
+            lambda: self._policy.branches.pole_near(self._end[0], self.elapsed),
+        )
         self._control, self._at = Controller(plan.N), Position()
         scaled = {e: datum * model.span**e for e, datum in initial.items()}
         self._memory = Memory(self._slab, scaled, plan.grid.rows)
-        sizes = [np.abs(datum).max() for datum in scaled.values()]
-        self._initial_sizes = (
-            solver.system.team.max(sizes) if not model.alpha.is_integer() else np.zeros(0)
-        )
+        sizes = solver.system.team.max([np.abs(datum).max() for datum in scaled.values()])
+        self._initial_sizes = sizes[:0] if model.alpha.is_integer() else sizes
+        self._start_size = float(sizes[[e <= 0 for e in scaled]].max(initial=0.0))
         self._means = undamped_means(plan, solver.system.team, scaled)
         self._known = np.empty(solver.system.shape)
         # At the end of the last slab: u, the unknown's slope over that slab, and D^alpha u.
@@ -70,6 +79,10 @@ class SlabMarch:
     @property
     def error_estimate(self) -> float:
         return self._policy.record.error_estimate
+
+    @property
+    def atol(self) -> float:
+        return self._policy.atol
 
     @property
     def done(self) -> bool:
@@ -92,6 +105,7 @@ class SlabMarch:
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
         saved = dict(scalars["position"])
         self._at = Position(**{field.name: saved.pop(field.name) for field in fields(Position)})
+        saved["growth"] = Growth(**saved.get("growth", {}))
         self._policy.record, self._control = Record(**saved), Controller(**scalars["controller"])
         self._memory.restore(arrays["memory"], scalars["last_width"], self._control.N)
         self._control.N, self._end = self._slab.N, arrays["end"]
@@ -99,18 +113,22 @@ class SlabMarch:
     def _shortest(self) -> float:
         """Below this a slab is lost in rounding, or its C overflows."""
         if self._at.segment == 0:
-            return max(2e-15 * self._at.offset, 1e-125 ** (1 / max(self._model.alpha, 1)))
+            return max(2e-15 * self._at.offset, 1e-240 ** (1 / max(self._model.alpha, 1)))
         return max(2e-15 * self._at.offset, 1e-22)
 
     def advance(self, pause: Callable[[], bool]) -> Step | None:
         """The next accepted slab, or None if `pause` asks to stop first."""
         if pause():
             return None
-        control, span, at = self._control, self._model.span, self._at
+        control, at = self._control, self._at
         if self._solver.newton.adaptive and at.slabs % _RETRY_FAST == 0:
             self._solver.newton.preconditioner.choose(exact=False)
-        if not self._model.caputo and at.slabs:  # the initial part must stay smooth over a slab
-            control.width = min(control.width, 4 * self.elapsed / span)
+        if self._policy.record.data_size is None:
+            self._policy.record.data_size = self._data_size()
+        if reason := self._diagnosis.hopeless(self.elapsed):
+            raise self._stop(reason)
+        if crawl := self._diagnosis.crawl(self.elapsed):
+            self._warn(crawl)
         while True:
             place = self._propose()
             if place.shortest and self._policy.record.forced > 2 * EXCUSED:  # time stands still
@@ -120,21 +138,39 @@ class SlabMarch:
                 return outcome
             if place.shortest or (outcome.ratio is None and control.rejections > _MOST_REJECTIONS):
                 raise self._stop(outcome.reason)
-            control.reject(place.width, outcome.ratio)
+            self._diagnosis.rejected(outcome.cause)
+            control.reject(place.width, outcome.ratio, outcome.width)
 
     def _stop(self, reason: str) -> SolverError:
-        where = f"the solve stopped at t = {self._model.t[0] + self.elapsed:.10g}"
-        record = self._policy.record
-        crawling = self._memory.last_width * self._model.span < 1e-6 * self.elapsed
-        if crawling and record.size >= record.peak > 0:
-            where += f", where the solution appears to blow up (max |u| = {record.size:.3g})"
-        return SolverError(f"{where}: {reason}")
+        return SolverError(self._diagnosis.stopped(self.elapsed, reason))
+
+    def _bind(self, times: Array, length: float, known: Array) -> None:
+        C = self._slab.C / np.float64(length) ** self._model.alpha
+        self._system.bind(TimeBlock(times, self._slab.weights * length, C, known))
+
+    def _data_size(self) -> float:
+        """About how large the data make u: from single slabs out of rest, where they are strong."""
+        size, solver, timeline = self._start_size, self._solver, self._timeline
+        first = min(timeline.distance_to_output(0.0), timeline.segments[0].last_data)
+        for start, length in [*timeline.peaks()[:_PILOTS], (0.0, first)]:
+            if size >= _ORDINARY or not self._policy.tolerance.follows_data:
+                break
+            self._known[...] = solver.V[...] = 0.0
+            with suppress(InputError):
+                self._bind(start + length * self._slab.nodes, length, self._known)
+                if solver.solve(12) is Verdict.CONVERGED:
+                    reached = np.abs(self._system.to_state(solver.V)).max()
+                    size = max(size, float(self._system.team.max(reached)))
+        return size
 
     def _propose(self) -> Place:
         at, span, timeline = self._at, self._model.span, self._timeline
         segment = timeline.segments[at.segment]
         remaining = (segment.end - segment.start) / span - at.offset
-        width = self._control.propose(remaining)
+        longest = max(self._policy.longest(), self._shortest())
+        if not self._model.caputo and at.slabs:  # the initial part must stay smooth over a slab
+            longest = min(longest, 4 * self.elapsed / span)
+        width = self._control.propose(remaining, longest)
         if at.offset == 0:
             width = min(max(width, self._shortest()), remaining)
         closes, elapsed = width == remaining, segment.start / span + at.offset
@@ -159,10 +195,8 @@ class SlabMarch:
         solver, system, at = self._solver, self._system, self._at
         with system.clock.event("Memory"):
             known = self._memory.known(place.elapsed, place.width, self._known)
-        length = np.float64(place.width * self._model.span)
-        C = self._slab.C / length**self._model.alpha
         try:
-            system.bind(TimeBlock(place.times, self._slab.weights * length, C, known))
+            self._bind(place.times, place.width * self._model.span, known)
         except InputError as error:  # where `check_data` did not look
             return Rejection(Cause.BAD_DATA, str(error))
 
@@ -231,19 +265,17 @@ class SlabMarch:
 
         return at
 
-    def _accept(self, candidate: Candidate, rate: Array, estimate: Estimate) -> None:
+    def _accept(self, candidate: Candidate, rate: Array, approval: Approval) -> None:
         at, place, V, record = self._at, candidate.place, self._solver.V, self._policy.record
         with self._system.clock.event("Memory"):
             self._memory.advance(place.width, rate * self._model.span**self._model.alpha)
         self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], rate[:, -1]
-        self._control.accept(place.width, estimate.ratio)
-        self._policy.accept(place, estimate)
+        self._control.accept(place.width, approval.estimate.ratio)
+        self._policy.accept(place, approval)
+        self._diagnosis.accepted(place.width)
         at.slabs, at.offset = at.slabs + 1, at.offset + place.width
         if place.closes:
             at.segment, at.offset = at.segment + 1, 0.0
             self._control.restart(max(self._control.width, place.width) / 4)
         if self.done and record.share > _PESSIMISM:
-            self._warn(
-                f"the tolerance may not be met: round-off limits the error in time to about "
-                f"{record.error_estimate:.1e}; raise time.rtol or time.atol"
-            )
+            self._warn(self._diagnosis.missed_tolerance())

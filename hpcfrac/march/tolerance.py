@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcfrac.engines.newton import EPS
 from hpcfrac.march.candidate import Candidate
+from hpcfrac.march.initial import zero_may_grow
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
 from hpcfrac.system.kernels import largest
@@ -29,6 +30,18 @@ _ROUNDINGS = 60.0  # in units of eps: what rounding alone puts into the last coe
 _NOISE = 30.0  # likewise, in units of Newton's last steps where they no longer shrink
 _WIDEN = 0.04  # a ratio at which the controller widens the slabs gently
 _CRUDE = 1e-2  # of the solution: with a larger error the polynomial does not follow it
+_VANISHED = 1e-100  # of the data's size: a u below this is given up as a seed
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the estimate needs beside the slab itself."""
+
+    atol: float
+    peak: float  # the largest u so far
+    unseen: float  # the error from rough data, which the polynomial cannot show
+    noise: float  # Newton's, relative to u
+    growth_time: float  # within which an error may turn into a growing mode, and so last
 
 
 @dataclass(frozen=True)
@@ -48,10 +61,18 @@ class Tolerance:
         self._persistence = _CAUTION * plan.persistence
         self._remembers = not model.alpha.is_integer()
         self._unbounded, self._alpha = model.unbounded, model.alpha
+        self.follows_data = model.time.atol == 1e-10 and model.time.rtol > 0
+        self._keeps_seeds = self.follows_data and zero_may_grow(plan)
 
-    def estimate(self, candidate: Candidate, peak: float, unseen: float, noise: float) -> Estimate:
-        """`peak` is the largest u so far, `unseen` the error from rough data, which the polynomial
-        cannot show, and `noise` Newton's, relative to u."""
+    def atol(self, data_size: float, peak: float) -> float:
+        """The default is meant for a u of about 1. It shrinks with a smaller one, and vanishes
+        where a tiny u could grow again."""
+        if not self.follows_data:
+            return self._settings.atol
+        size = min(max(data_size, 0.0 if self._unbounded else peak), 1.0)
+        return size * (_VANISHED if self._keeps_seeds else self._settings.atol)
+
+    def estimate(self, candidate: Candidate, context: Context) -> Estimate:
         system, U, place, initial = (
             self._system,
             candidate.U,
@@ -65,7 +86,7 @@ class Tolerance:
         points = np.append(place.outputs[:: max(len(place.outputs) // 32, 1)], 1.0)
         sampled = np.abs(lagrange(self._slab.nodes, points) @ U.T).max(axis=1)
         moved = 0.0 if initial is None else largest(U - initial)
-        local = [*np.abs(probes).max(axis=1), unseen, largest(U), largest(known), moved]
+        local = [*np.abs(probes).max(axis=1), context.unseen, largest(U), largest(known), moved]
         reduced = system.team.max([*local, *sampled])
         before_last, last, jump, unseen, size, of_known, moved = reduced[:7].tolist()
         error = max(last, before_last / 8, jump / 2)
@@ -74,7 +95,8 @@ class Tolerance:
         scale = min(max(float(reduced[-1]), size / 4), float(reduced[7:-1].min(initial=np.inf)))
         weight = 1.0
         if len(place.outputs) == 0 and place.distance > 0:
-            weight = min(self._persistence * (place.reach + place.width) / place.distance, 1.0)
+            felt_after = min(place.distance, context.growth_time)
+            weight = min(self._persistence * (place.reach + place.width) / felt_after, 1.0)
         if self._unbounded and size:
             # What lasts of an unbounded start is its integral, which the projection keeps. The
             # error is in how far the equation has moved u, and for a linear one, in its square.
@@ -83,13 +105,15 @@ class Tolerance:
 
         # Rounding in the memory is damped by the slab's solve as the memory itself is.
         terms = (
-            candidate.initial_size + (0.0 if self._unbounded else peak) if self._remembers else 0.0
+            candidate.initial_size + (0.0 if self._unbounded else context.peak)
+            if self._remembers
+            else 0.0
         )
         damping = min(size / of_known, 1.0) if of_known else 1.0
-        floor = _ROUNDINGS * EPS * (size + terms * damping) + _NOISE * noise * size
-        allowed = self._settings.atol + self._settings.rtol * scale + 1e-300
+        floor = _ROUNDINGS * EPS * (size + terms * damping) + _NOISE * context.noise * size
+        allowed = context.atol + self._settings.rtol * scale + 1e-300
         # A misplaced switch is an impulse, felt a time d later as (h/d)^(1 - alpha) of itself.
-        near = 0.0 if len(place.outputs) else place.distance
+        near = 0.0 if len(place.outputs) else min(place.distance, context.growth_time)
         lasting = (place.width / (1.0 if self._alpha > 1 else max(near, place.width))) ** (
             1 - self._alpha
         )

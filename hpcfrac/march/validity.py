@@ -13,6 +13,8 @@ from hpcfrac.problem.model import SlabSettings, highest_derivative, holds_u
 from hpcfrac.problem.tables import TableCall
 from hpcfrac.runtime.team import Team
 
+_BETWEEN_OUTPUTS = 1e-2
+
 
 class Validity:
     def __init__(self, plan: Plan, team: Team) -> None:
@@ -24,18 +26,21 @@ class Validity:
         )
         watched = [*self._bases, *(call.args[0] for call in self._tables)]
         self._watched = [model.numeric(expression) for expression in watched]
-        self._atol = model.time.atol if isinstance(model.time, SlabSettings) else 0.0
         self._rtol = max(model.time.rtol, 1e-12) if isinstance(model.time, SlabSettings) else 1e-8
         self.active = bool(watched)
 
-    def warnings(self, u: Array, offsets: Array) -> Iterator[tuple[str, str]]:
-        """A subject and a message for each fault in `u`, which is (times, rows)."""
+    def warnings(
+        self, u: Array, offsets: Array, atol: float, exact: bool
+    ) -> Iterator[tuple[str, str]]:
+        """A subject and a message for each fault in `u`, which is (times, rows). It is `exact`
+        if the tolerance holds for it, as at the output times."""
+        rtol = self._rtol if exact else max(self._rtol, _BETWEEN_OUTPUTS)
         uses_x = any("x" in numeric.variables for numeric in self._watched)
         x = self._grid.row_positions() if uses_x else None
         values = [numeric(u=u, x=x, t=offsets[:, None]) for numeric in self._watched]
         ranges = self._team.max([(-np.min(v), np.max(v)) for v in values]) * (-1, 1)
         for base, (least, most) in zip(self._bases, ranges, strict=False):
-            if least < -(self._atol + self._rtol * max(most, -least)):
+            if least < -(atol + rtol * max(most, -least)):
                 yield (
                     f"negative {base}",
                     (

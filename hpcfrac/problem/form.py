@@ -34,6 +34,7 @@ class Form:
     ends: tuple[End, ...]
     monotone_K: Expr  # K with its powers continued, in the user's u and with the user's q
     nonnegative: tuple[Expr, ...]  # in the user's u: below zero, the continuation decides
+    roots: tuple[tuple[float, float], ...]  # of the unknown in the source: zeros and exponents
 
     @property
     def r(self) -> int:
@@ -104,6 +105,20 @@ def _root_exponent(model: Model, K: Expr) -> Expr:
         return S.One
     m = min(sorted(roots, key=str), key=lambda m: abs(value_of(m, model.parameters)))
     return m if m.is_Number else f.where(f.positive(m * (1 - m)), m, S.One)
+
+
+def roots_in(model: Model, expression: Expr) -> tuple[tuple[float, float], ...]:
+    """The zero and the least exponent of each ``(a u + b)^m`` with 0 < m < 1."""
+    found: dict[float, float] = {}
+    for call in expression.atoms(f.continued):
+        base, exponent = call.args[:2]
+        base = base.replace(f.maximum, lambda a, b: a + b if 0 in (a, b) else f.maximum(a, b))
+        slope = derivative(base, U)
+        if slope != 0 and not (slope + exponent + f.bracket(base.subs(U, 0))).has(X, f.T, *JETS):
+            zero, m = (value_of(g, model.parameters) for g in (-base.subs(U, 0) / slope, exponent))
+            if 0 < m < 1 and np.isfinite(zero):
+                found[zero] = min(m, found.get(zero, m))
+    return tuple(sorted(found.items()))
 
 
 def _in_root(expression: Expr, m: Expr) -> Expr:
@@ -181,4 +196,5 @@ def prepare(model: Model) -> Form:
         ends=tuple(map(changed_end, ends)),
         monotone_K=monotone_K,
         nonnegative=_must_be_nonnegative(model, special),
+        roots=roots_in(model, changed(reaction)),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
     from sympy import Expr
 
     from hpcfrac.problem.model import Model
@@ -15,12 +16,19 @@ if TYPE_CHECKING:
     Formula: TypeAlias = float | str | Expr | Callable[..., Any]
 
 
+class Default(float):
+    """A number that the user did not state."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Slabs:
-    """March on graded slabs until the error in time is at most ``atol + rtol * max|u|``."""
+    """March on graded slabs until the error in time is at most ``atol + rtol * max|u|``.
+
+    If `atol` is not stated, it shrinks with data that are smaller than 1.
+    """
 
     rtol: Number = 1e-8
-    atol: Number = 1e-10
+    atol: Number = Default(1e-10)
     breakpoints: Sequence[Number] = ()
 
 
@@ -53,7 +61,7 @@ class Problem:
     source: Formula = 0
     q: int = 2
     derivative: str = "caputo"
-    initial: Formula | Sequence[Formula] | None = None
+    initial: Formula | ArrayLike | Sequence[Formula | ArrayLike] | None = None
     left: Mapping[str, Formula] | None = None
     right: Mapping[str, Formula] | None = None
     periodic: bool = False

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from hpcfrac.arrays import Array
 from hpcfrac.problem.bounds import enclose
@@ -33,6 +33,7 @@ def _switch(call: Call) -> Expr | None:
         piece = define(
             f"piece_of_{type(call).__name__}",
             lambda z: np.searchsorted(call.rough, z, "right") * 1.0,
+            slope=lambda z, dz: S.Zero,
         )
         return piece(*call.args)
     return call.switch(*call.args) if call.switch else None

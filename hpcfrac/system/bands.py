@@ -85,7 +85,7 @@ def jacobian_diagonals(operator: Operator, c: Coefficients, C: Array) -> dict[in
     diagonals[0] -= c.reaction
     mass = np.broadcast_to(c.mass, (rows, N))
     for offset in range(1 - N, N):
-        nodes = np.arange(max(-offset, 0), min(N - offset, N))
+        own, other = (slice(max(k, 0), N + min(k, 0)) for k in (-offset, offset))
         diagonal = diagonals.setdefault(offset, np.zeros((rows, N)))
-        diagonal[:, nodes] += C[nodes, nodes + offset] * mass[:, nodes + offset]
+        diagonal[:, own] += C.diagonal(offset) * mass[:, other]
     return {offset: diagonal.ravel() for offset, diagonal in diagonals.items()}

@@ -47,6 +47,7 @@ class Boundary:
         self._scales = np.array([scale for _, scale in scaled.values()])[:, None]
         #: What the linearisation depends on.
         self.slope_variables = {name for slope in self._slopes for name in slope.variables}
+        self.holds_u = any("u" in data.variables for data in self._data.values())
 
     def value_at(self, times: Array) -> Array | None:
         if self._value is None:

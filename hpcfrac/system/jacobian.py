@@ -89,6 +89,28 @@ class Jacobian:
         with system.clock.event("JacobianMult"):
             system.sweep(W, ends, work, tiled=not system.one_kernel or bool(system.source_slope))
 
+    def growth_bound(self) -> float:
+        """Over all ranks: no mode grows faster, if the coefficients are taken as frozen.
+
+        The bound adds the reaction's largest slope, the most that the even derivatives give any
+        wave, and what an end's flux gains with u there.
+        """
+        grid, c = self.system.grid, self.coefficients
+        ratios = np.asarray(c.reaction / c.mass)
+        local = [ratios.max(where=np.isfinite(ratios), initial=0.0), 0.0]
+        for side, end in c.ends.items():
+            if grid.scheme.derivatives == 2 and len(end.slopes):
+                of_flux = grid.dx**-grid.scheme.q if end.has_flux else self.stiffness()
+                gain = -end.slopes[-1] * of_flux * (1 - 2 * side) ** (grid.scheme.q * end.has_flux)
+                local[1] = max(local[1], 2 * gain.max())
+        orders = {grid.scheme.q + d: slope for d, slope in c.slopes.items()}
+        even = [n for n in orders if n % 2 == 0 and grid.scheme.derivatives > 2]
+        local += [np.max((-1) ** (n // 2) * orders[n]) for n in even]
+        reaction, at_ends, *gains = self.system.team.max(local)
+        waves = np.geomspace(np.pi / (grid.M + 1), 2, 24) / grid.dx
+        by_wave = sum((gain * waves**n for n, gain in zip(even, gains, strict=True)), 0 * waves)
+        return float(reaction + at_ends + max(by_wave.max(), 0.0))
+
     def stiffness(self) -> float:
         """A bound on the size of the spatial operator."""
         scheme, dx = self.system.grid.scheme, self.system.grid.dx

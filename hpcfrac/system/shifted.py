@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hpcfrac.system.operator import Scratch
 from hpcfrac.system.slab import SlabSystem
 
 _ROWS_FOR_A_THREAD = 2048
+_LARGE_SHIFT = 1e100  # the kernels square their pivots
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,9 @@ class ShiftedTridiagonals:
 
     def factor(self, modes: Modes, pencil: Pencil) -> None:
         system, grid = self._system, self._system.grid
+        if (size := np.abs(modes.shifts).max()) > _LARGE_SHIFT:
+            modes = Modes(modes.shifts / size, modes.into_lanes / size, modes.out_of_lanes)
+            pencil = replace(pencil, bands=pencil.bands / size, reaction=pencil.reaction / size)
         lanes, pair = len(modes.shifts), WIDTH // 2
         starts = np.minimum(np.arange(0, lanes, pair), lanes - pair)
         self._slots = (starts[:, None] + np.arange(pair)).ravel()

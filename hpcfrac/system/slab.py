@@ -53,7 +53,7 @@ class SlabSystem:
         clock: Clock,
     ) -> None:
         self.grid, self.N, self.team, self.threads, self.clock = grid, N, team, threads, clock
-        self.exponent = form.exponent
+        self.exponent, self.roots = form.exponent, form.roots
         #: On a large grid it pays to compile the kernels for this N.
         self.lanes = N if grid.total_rows >= max(_LARGE_GRID, 64 * grid.ranks) else 0
         self.balance = kernels.balance.for_lanes(self.lanes)
@@ -86,6 +86,10 @@ class SlabSystem:
         self.linear = variables <= {"x", "t"}
         #: Whether the Jacobian depends on the slab through C alone.
         self.autonomous = variables <= {"x"}
+        #: Whether anything but plain diffusion and transport acts on a disturbance.
+        self.may_grow = bool(
+            self.source_slope or grid.scheme.derivatives > 2 or any(e.holds_u for e in ends)
+        )
 
     @property
     def one_kernel(self) -> bool:

@@ -37,7 +37,9 @@ class Controller:
         self.width = _on_ladder(width)
         self.reach = self.last_width = self.last_ratio = 0.0
 
-    def propose(self, remaining: float) -> float:
+    def propose(self, remaining: float, longest: float) -> float:
+        if self.width > longest:
+            self.width = _on_ladder(longest)
         if self.width * (1.0 if self.rejections else 1.2) >= remaining:
             return remaining
         return remaining / 2 if self.width > remaining * 0.7 else self.width
@@ -59,9 +61,11 @@ class Controller:
         self.reach += width
         self.rejections, self.last_width, self.last_ratio = 0, width, ratio
 
-    def reject(self, width: float, ratio: float | None) -> None:
-        """`ratio` is None where the slab could not be solved at all."""
-        if ratio is None:  # at a start, a small alpha makes a shorter slab only a little easier
+    def reject(self, width: float, ratio: float | None, better: float | None = None) -> None:
+        """`ratio` is None where there is no estimate. `better` is a width that would do."""
+        if better:
+            factor = better / width
+        elif ratio is None:  # at a start, a small alpha makes a shorter slab only a little easier
             factor = 0.25 ** (1 if self.last_width else 1 + self.rejections)
         elif not self.last_width:  # at a singularity the error falls slowly
             factor = min(max(0.3 / ratio, 1e-6), 0.25)

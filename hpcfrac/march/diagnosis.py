@@ -1,0 +1,141 @@
+"""What to tell the user when the march stops, or crawls: where, the likely cause, the remedy."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+
+from hpcfrac.march.acceptance import Cause, Policy
+from hpcfrac.march.plan import Plan
+from hpcfrac.runtime.team import Team
+
+_WINDOW = 200  # slabs, over which progress is judged
+_PATIENCE = 30.0  # seconds, before a crawl is reported
+_MANY_SLABS = 3000  # still to come: fewer are no crawl, however large the grid
+_HOPELESS = 1e7  # slabs still to come, at the pace of a window in which solves keep failing
+
+_REMEDIES = {
+    Cause.NEWTON: "Newton's method keeps failing, as at a switch or a root in u; smooth it over a "
+    "small range of u",
+    Cause.MISSED_DATA: "the data vary far faster than the run is long; smooth them, or shorten "
+    "domain.t",
+    Cause.GROWTH: "the equation may have a mode that grows far faster than the run is long; "
+    "shorten domain.t",
+    Cause.BARRIER: "the solution keeps passing a narrow feature in u; widen it",
+}
+
+
+class Diagnosis:
+    def __init__(
+        self, plan: Plan, team: Team, policy: Policy, pole_near: Callable[[], str | None]
+    ) -> None:
+        self._plan, self._team, self._policy, self._pole_near = plan, team, policy, pole_near
+        self._accepted: deque[tuple[float, float]] = deque(maxlen=_WINDOW)  # width, size
+        self._rejected: deque[tuple[int, Cause]] = deque(maxlen=_WINDOW)  # before which slab
+        self._count, self._started, self._reported = 0, time.monotonic(), False
+
+    def accepted(self, width: float) -> None:
+        self._accepted.append((width, self._policy.record.size))
+        self._count += 1
+
+    def rejected(self, cause: Cause) -> None:
+        self._rejected.append((self._count, cause))
+
+    def _where(self, elapsed: float) -> str:
+        return f"t = {self._plan.model.t[0] + elapsed:.10g}"
+
+    def _blows_up(self) -> bool:
+        """As the slabs shrink by equal factors, u gains no less each time. At a pole or a switch
+        its gains die away."""
+        if not self._accepted or self._policy.record.size < self._policy.record.peak:
+            return False
+        width, size = self._accepted[-1]
+        earlier = [
+            next((s for w, s in reversed(self._accepted) if w > factor * width), math.nan)
+            for factor in (1e2, 1e4)
+        ]
+        return size - earlier[0] > 0.4 * (earlier[0] - earlier[1]) > 1e-3 * size
+
+    def stopped(self, elapsed: float, reason: str) -> str:
+        where = f"the solve stopped at {self._where(elapsed)}"
+        if self._blows_up():
+            size = self._policy.record.size
+            return (
+                f"{where}, where the solution appears to blow up (max |u| = {size:.3g}): {reason}"
+            )
+        return f"{where}: {self._at_pole() or reason}"
+
+    def missed_tolerance(self) -> str:
+        record = self._policy.record
+        cause = "round-off limits"
+        if record.singular_at is not None:
+            cause = f"the start at {self._where(record.singular_at)} is so singular that it limits"
+        return (
+            f"the tolerance may not be met: {cause} the error in time to about "
+            f"{record.error_estimate:.1e}; raise time.rtol or time.atol"
+        )
+
+    def _at_pole(self) -> str | None:
+        pole = self._pole_near()
+        return pole and (
+            f"the solution has reached {pole}, which is infinite there; keep the data a little "
+            "away from that value, or bound the expression with min or max"
+        )
+
+    def _recent_rejections(self) -> Counter[Cause]:
+        return Counter(cause for count, cause in self._rejected if count > self._count - _WINDOW)
+
+    def _slabs_to_come(self, elapsed: float) -> float:
+        """At the present pace. Slabs that are still widening or shrinking apace give no figure."""
+        widths = [width for width, _ in self._accepted]
+        earlier, later = sum(widths[: len(widths) // 2]), sum(widths[len(widths) // 2 :])
+        if len(widths) < 8 or not earlier / 30 < later < 3 * earlier:
+            return 0.0
+        return (1 - elapsed / self._plan.model.span) / later * len(widths) / 2
+
+    def _likely_cause(self) -> str:
+        if pole := self._at_pole():
+            return pole
+        for cause, count in self._recent_rejections().most_common():
+            if cause in _REMEDIES and count > len(self._accepted) / 20:
+                return _REMEDIES[cause]
+        if (breaks := len(self._plan.timeline.segments) - 1) > _WINDOW:
+            return (
+                f"the data have {breaks:,} jumps or kinks; smooth or thin them, or raise time.rtol"
+            )
+        if self._plan.timeline.hidden_roughness:
+            return (
+                "a switch or a kink is met anew at each grid point; smooth it, as with tanh, or "
+                "raise time.rtol"
+            )
+        return (
+            "the solution varies far faster than the run is long, as at a steep front or in a "
+            "fast oscillation; raise time.rtol, or shorten domain.t"
+        )
+
+    def hopeless(self, elapsed: float) -> str | None:
+        """Why the march cannot end, if its solves keep failing and it has all but stopped."""
+        if self._count % _WINDOW or not self._count:
+            return None
+        recent = self._recent_rejections()
+        failing = recent[Cause.NEWTON] + recent[Cause.BARRIER] > _WINDOW / 10
+        if failing and self._slabs_to_come(elapsed) > _HOPELESS:
+            return f"the slabs have become too short to finish: {self._likely_cause()}"
+        return None
+
+    def crawl(self, elapsed: float) -> str | None:
+        """A warning, once, when a run has taken a while and has most of its slabs ahead."""
+        if self._reported:
+            return None
+        to_come = self._slabs_to_come(elapsed)
+        if to_come < max(_MANY_SLABS, self._count):
+            return None
+        if self._team.max(time.monotonic() - self._started) < _PATIENCE:
+            return None
+        self._reported = True
+        return (
+            f"the run is crawling at {self._where(elapsed)}, with some {to_come:.0e} slabs to "
+            f"go. The likely cause: {self._likely_cause()}"
+        )

@@ -1,0 +1,164 @@
+"""Poles, roots, growing modes, singular starts and small units: where a slab can look right and
+be wrong. References are closed forms, or SciPy on the same grid."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from hpcfrac import HpcfracWarning, Problem, Slabs, SolverError, solve
+from hpcfrac.march import diagnosis
+from tests.reference import eigenvalue, heat, ml, uniform
+
+FED = {"left": {"u": 1}, "right": {"flux": 0}, "t": (0, 1), "times": [1], "time": Slabs()}
+SEALED = {"left": {"flux": 0}, "right": {"flux": 0}, "time": Slabs()}
+
+
+def run(problem):
+    return solve(problem, engine="serial")
+
+
+def fed_by_scipy(M, source):
+    def slope(t, u):
+        return np.diff(np.concatenate([[1], u, u[-2:-1]]), 2) * (M + 1) ** 2 + source(u)
+
+    band = {"lband": 1, "uband": 1}
+    return solve_ivp(slope, (0, 1), np.ones(M + 1), "LSODA", rtol=1e-11, atol=1e-15, **band).y[
+        :, -1
+    ]
+
+
+@pytest.mark.parametrize(
+    ("M", "text", "source"),
+    [
+        (199, "-10*u/(1e-6 + u)", lambda u: -10 * u / (1e-6 + u)),
+        (19, "-10*u^2/(1e-10 + u^2)", lambda u: -10 * u * abs(u) / (1e-10 + u**2)),
+        (19, "-10*(1 - exp(-(u/1e-5)^2))", lambda u: 10 * np.sign(u) * np.expm1(-1e10 * u**2)),
+    ],
+)
+def test_uptake_stops_at_zero(M, text, source):
+    u = run(heat(1, 1, M=M, source=text, **FED)).u[0]
+    assert np.abs(u[1:] - fed_by_scipy(M, source)).max() < 1e-8 and u.min() > -1e-12
+
+
+def test_uptake_through_an_end_stops_at_zero():
+    u = run(uniform(1, 1, 0, 2, K="1e3*u", right={"flux": "u/(1e-7 + u)"})).u
+    assert np.abs(u).max() < 1e-10
+
+
+def test_a_removable_singularity_is_crossed():
+    u = run(uniform(1, 1, "-1 - 1e-30*sin(u)/u", 2)).u
+    assert u == pytest.approx(-1, abs=1e-8)
+
+
+def test_a_dead_core():
+    solution = run(heat(1, 1, M=49, source="-50*sqrt(u)", **FED))
+    assert solution.u[0, [5, 10]] == pytest.approx([0.401327, 0.122738], abs=1e-6)
+    assert solution.summary["slabs"] < 100
+
+
+@pytest.mark.parametrize("m", [0.2, 0.5, 0.8])
+def test_a_reaction_of_low_order_ends(m):
+    times = np.array([0.5, 0.99, 1.5, 100]) / (1 - m)
+    solution = run(uniform(1, 0, f"(1 - u)^{m}", times[-1], times=times))
+    left = np.maximum(1 - (1 - m) * times, 0) ** (1 / (1 - m))
+    assert solution.u[:, 0] == pytest.approx(1 - left, abs=1e-8)
+
+
+@pytest.mark.parametrize("atol", [{}, {"atol": 1e-6}])
+@pytest.mark.parametrize("times", [[1e6], [20, 1e6]])
+def test_growth_from_a_seed(times, atol):
+    u = run(uniform(1, 1e-9, "u*(1 - u)", 1e6, times=times, time=Slabs(**atol))).u[:, 0]
+    assert u == pytest.approx(1 / (1 + (1e9 - 1) * np.exp(-np.array(times))), abs=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9])
+def test_fractional_growth_ends_on_the_right_branch(alpha):
+    """Late on, the memory term is u/(t^alpha Gamma(1 - alpha)), which the source must match."""
+    u = run(uniform(alpha, 1e-9, "100*u*(1 - u^2)", 1e8)).u[0, 0]
+    assert 100 * (1 - u**2) == pytest.approx(1e8**-alpha / math.gamma(1 - alpha), rel=1e-2)
+
+
+def test_a_seed_beside_a_large_value_grows():
+    assert run(uniform(1, 1 + 1e-11, "(u - 1)*(2 - u)", 1e6)).u == pytest.approx(2)
+
+
+def test_a_population_recovers_from_next_to_nothing():
+    assert run(uniform(1, 1, "(t - 10)*u", 20)).u == pytest.approx(1, rel=1e-8)
+
+
+def test_a_spinodal_mixture_separates():
+    stated = {"K": "u^3 - u - 0.01*u_xx", "M": 31, "t": (0, 1e5), "times": 1, "time": Slabs()}
+    ends = dict.fromkeys(("left", "right"), {"u_x": 0, "flux": 0})
+    u = run(heat(1, "0.1 + 1e-11*cos(pi*x)", **stated, **ends)).u[0]
+    assert u[0] > 0.99 and u[-1] < -0.99
+
+
+def test_a_reaction_that_diffusion_outweighs_does_not_hold_the_slabs_back():
+    solution = run(heat(0.7, source="5*u", t=(0, 1e9), times=1))
+    exact = ml((5 - eigenvalue(99)) * 1e9**0.7, 0.7)
+    assert solution.u[0, 50] == pytest.approx(exact, abs=1e-10) and solution.summary["slabs"] < 300
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-12, 1e-30])
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"initial": "U*exp(-x^2)", "source": "u*(1 - u/U)"},
+        {"left": {"flux": "U*exp(-((t - 20)/0.1)^2)"}, "source": "-u^2/U"},
+        {"source": "U*where(t > 9, exp(-x), 0)", "K": "u + u^3/U^2"},
+    ],
+)
+def test_the_default_atol_follows_the_data(size, stated):
+    stated = {"alpha": 1, "x": (0, 100), "t": (0, 40), "times": 5, **SEALED, **stated}
+    small, unit = (run(Problem(parameters={"U": U}, **stated)).u for U in (size, 1))
+    assert np.abs(small / size - unit).max() < 1e-8 * unit.max()
+
+
+def test_a_stated_atol_is_kept():
+    problem = heat(1, "1e-12*sin(pi*x)", time=Slabs())
+    stated = replace(problem, time=Slabs(atol=1e-10))
+    assert run(stated).summary["slabs"] < run(problem).summary["slabs"]
+    assert problem.time.atol == 1e-10
+
+
+@pytest.mark.parametrize("g", [0.2, 0.1, 0.05])
+def test_a_diffusivity_that_is_singular_at_the_start(g):
+    solution = run(heat(1, K=f"{g}*t^({g} - 1)*u/10", t=(0, 1), time=Slabs()))
+    exact = np.exp(-eigenvalue(99) / 10 * solution.t**g)
+    assert solution.u[:, 50] == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_start_that_is_too_singular_says_so():
+    with pytest.warns(HpcfracWarning, match="the start at t = 0 is so singular"):
+        run(heat(1, K="0.001*t^-0.99*u", M=9, times=2))
+
+
+@pytest.mark.parametrize("times", [None, [100]])
+def test_a_negative_value_anywhere_in_the_run_warns(times):
+    with pytest.warns(HpcfracWarning, match="negative"):
+        run(heat(1, "0.5 + cos(pi*x)", K="u^2", t=(0, 100), M=49, times=times, **SEALED))
+
+
+def test_ponded_soil_stops_at_its_infinite_diffusivity():
+    K = "70.9*u^0.5*(1 - (1 - u^(1/m))^m)^2*((1 - m)/(0.036*m)*u^(-1/m)*(u^(-1/m) - 1)^-m*u_x - 1)"
+    stated = {"parameters": {"m": "1 - 1/1.56"}, "left": {"u": 1}, "right": {"u_x": 0}}
+    problem = Problem(alpha=1, q=1, K=K, x=(0, 100), t=(0, 0.5), initial=0.466, **stated)
+    with pytest.raises(SolverError, match="reached u = 1 in equation.K, which is infinite"):
+        run(problem)
+
+
+@pytest.mark.parametrize("source", ["1/(1 - u)", "where(u < 0.5, 1, -1)", "1/sqrt(1 - t)"])
+def test_a_solution_that_stays_bounded_is_not_said_to_blow_up(source):
+    with pytest.raises(SolverError) as caught:
+        run(uniform(1, 0, source, 1.9 if "u" in source else 1, time=Slabs(rtol=1e-12)))
+    assert "blow" not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_crawl_is_reported_with_its_place_and_remedy(monkeypatch):
+    monkeypatch.setattr(diagnosis, "_PATIENCE", 0.0)
+    with pytest.raises(HpcfracWarning, match=r"crawling at t = \d.*fast oscillation; raise time"):
+        run(heat(2, M=9, t=(0, 1e6), times=2))
