@@ -37,6 +37,12 @@ def as_expression(value: object, scope: Scope, positional: Sequence[str] = ()) -
     raise InputError(f"expected a number or an expression in quotes, not {shown(value)}")
 
 
+def opaque_arguments(expression: Expr) -> list[str]:
+    """The names of a Python function's arguments, if it could not be traced."""
+    opaque = isinstance(expression, Call) and expression.opaque
+    return [symbol.name for symbol in expression.args] if opaque else []
+
+
 def _from_sympy(node: sympy.Basic, scope: Scope) -> Expr:
     if node.is_Symbol:
         return scope.symbol(node.name)

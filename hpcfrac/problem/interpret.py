@@ -15,14 +15,16 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.problem import limits
 from hpcfrac.problem.checks import check_conditions, check_tables
-from hpcfrac.problem.convert import as_expression
+from hpcfrac.problem.convert import as_expression, opaque_arguments
+from hpcfrac.problem.elementwise import Range, why_not_elementwise
 from hpcfrac.problem.evaluate import value_of
 from hpcfrac.problem.functions import FUNCTIONS, T, X, bracket, mittag_leffler
+from hpcfrac.problem.gridded import GridValues, initial_entries, is_array
 from hpcfrac.problem.model import JETS, End, GlobalSettings, Model, SlabSettings, holds_u
 from hpcfrac.problem.parser import Scope
 from hpcfrac.problem.statement import Global, Slabs
 from hpcfrac.problem.tables import Table, table_function
-from hpcfrac.problem.values import Constants, as_list, choice, flag, is_list, keyed
+from hpcfrac.problem.values import Constants, choice, flag, is_list, keyed
 
 if TYPE_CHECKING:
     from hpcfrac.problem.statement import Problem
@@ -60,7 +62,10 @@ class _Reader:
         self.symbols = {name: sympy.Symbol(name) for name in stated}
         self.parameters = self._resolve(stated)
         self.constants = Constants(self.scope(), self.parameters)
-        self.t0 = 0.0
+        with located("domain.x"):
+            self.x = self.constants.interval(problem.x)
+        with located("domain.t"):
+            self.t = self.constants.interval(problem.t)
 
     def scope(self, *variables: str) -> Scope:
         symbols = {name: sympy.Symbol(name) for name in variables}
@@ -86,12 +91,30 @@ class _Reader:
                 raise InputError(f"{keys[name]}: {shown(stated[name])} is not a finite number")
         return values
 
-    def formula(self, key: str, value: object, usual: Sequence[str], *more: str) -> Expr:
+    def formula(self, key: str, value: Any, usual: Sequence[str], *more: str) -> Expr:
         with located(key):
-            expression = as_expression(value, self.scope(*usual, *more), usual)
+            scope = self.scope(*usual, *more)
+            expression = as_expression(value, scope, usual)
+            if names := opaque_arguments(expression):
+                _refuse(why_not_elementwise(value, names, self._ranges()))
+            elif callable(value) and as_expression(value, scope, usual) != expression:
+                _refuse("its value changes from call to call")
             if any(holds_u(call) for call in expression.atoms(mittag_leffler)):
                 raise InputError("mittag_leffler cannot take u in its arguments")
-            return _shifted(expression, self.t0) if self.t0 else expression
+            return _shifted(expression, self.t[0]) if self.t[0] else expression
+
+    def _ranges(self) -> dict[str, Range]:
+        fixed = {name: (value, value) for name, value in self.parameters.items()}
+        return {"x": self.x, "t": self.t, **fixed}
+
+    def datum(self, value: Any, grid: GridValues) -> Expr:
+        """An initial value. It is needed only once, so it may depend on the whole grid."""
+        if is_array(value):
+            return grid.of_array(value)
+        expression = as_expression(value, self.scope("x"), ["x"])
+        names = opaque_arguments(expression)
+        gridded = grid.of_function(value, names, self.parameters) if names else None
+        return expression if gridded is None else gridded
 
     def end(self, side: str, stated: object) -> End:
         with located(f"boundary.{side}"):
@@ -102,6 +125,15 @@ class _Reader:
         }
         derivatives = {d: read[key] for d, key in enumerate(_JET_NAMES) if d and key in read}
         return End(read.get("u"), derivatives, read.get("flux"))
+
+
+def _refuse(fault: str | None) -> None:
+    if fault:
+        raise InputError(
+            f"the function is not elementwise: {fault}. It is called on any part of the grid and "
+            "of the times, so it cannot index, sum or average over them, or draw random numbers; "
+            "use each point's own values, and a table for data"
+        )
 
 
 def _shifted(expression: Expr, t0: float) -> Expr:
@@ -178,17 +210,20 @@ def _output_times(stated: object, read: Constants, t: tuple[float, float]) -> Ar
     return np.unique(np.linspace(*t, count)) if count > 1 else np.array([t[1]])
 
 
-def _initial(problem: Problem, reader: _Reader, p: int, caputo: bool) -> tuple[Expr, ...]:
-    stated = [0] * p if problem.initial is None else as_list(problem.initial)
+def _initial(problem: Problem, reader: _Reader, grid: GridValues, caputo: bool) -> tuple[Expr, ...]:
+    alpha = reader.parameters["alpha"]
+    p = math.ceil(alpha)
+    stated = [0] * p if problem.initial is None else initial_entries(problem.initial, p)
     if len(stated) != p:
         names = [
             "u" + "_" * (k > 0) + "t" * k if caputo else f"D^(alpha-{k + 1}) u" for k in range(p)
         ]
         raise InputError(
-            f"initial.values: alpha = {reader.parameters['alpha']:g} needs {p} "
-            f"({', '.join(names)}), but {len(stated)} are given"
+            f"alpha = {alpha:g} needs {p} ({', '.join(names)}), but {len(stated)} "
+            f"{'is' if len(stated) == 1 else 'are'} given; list {p}, each a formula of x "
+            f"or an array of {grid.expected}"
         )
-    return tuple(reader.formula("initial.values", datum, ["x"]) for datum in stated)
+    return tuple(reader.datum(entry, grid) for entry in stated)
 
 
 def interpret(problem: Problem) -> Model:
@@ -205,8 +240,8 @@ def interpret(problem: Problem) -> Model:
 
     kinds = ("caputo", "riemann-liouville", "rl")
     caputo = under("equation.derivative", choice, problem.derivative, kinds) == "caputo"
-    x, t = under("domain.x", read.interval, problem.x), under("domain.t", read.interval, problem.t)
-    reader.t0 = t[0]
+    x, t = reader.x, reader.t
+    M = under("space.M", read.whole, problem.M, 1, limits.M)
     order = under("space.order", read.real, problem.order)
     if order not in (2, 4, 6):
         raise InputError(f"space.order: must be 2, 4 or 6, not {shown(problem.order)}")
@@ -238,9 +273,9 @@ def interpret(problem: Problem) -> Model:
         exact=None if exact is None else reader.formula("equation.exact", exact, ["x", "t"]),
         x=x,
         t=t,
-        initial=_initial(problem, reader, math.ceil(alpha), caputo),
+        initial=under("initial.values", _initial, problem, reader, GridValues(x, M), caputo),
         ends=ends,
-        M=under("space.M", read.whole, problem.M, 1, limits.M),
+        M=M,
         order=int(order),
         time=time,
         times=None if times is None else under("output.times", _output_times, times, read, t),

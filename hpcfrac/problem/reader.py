@@ -16,6 +16,7 @@ import tomli_w
 
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
 from hpcfrac.problem import limits
+from hpcfrac.problem.gridded import initial_entries, is_array, recorded
 from hpcfrac.problem.statement import Global, Problem, Slabs
 from hpcfrac.problem.tables import Table
 from hpcfrac.problem.text import decode, plain, read_bytes
@@ -189,7 +190,12 @@ def _storable(value: Any) -> Any:
 def as_toml(problem: Problem) -> str:
     """The problem as a file, with its defaults filled in. A Python function leaves its name."""
     method = "slabs" if isinstance(problem.time, Slabs) else "global"
-    stated = {**vars(problem), **vars(problem.time), "method": method, "values": problem.initial}
+    values = problem.initial
+    if is_array(values):
+        values = [recorded(entry) for entry in initial_entries(values, problem._model.p)]
+    elif isinstance(values, np.ndarray):
+        values = values.item()
+    stated = {**vars(problem), **vars(problem.time), "method": method, "values": values}
     document = {
         "parameters": problem.parameters,
         "tables": {

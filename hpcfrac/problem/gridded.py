@@ -1,0 +1,136 @@
+"""Initial values that are known on the grid alone: arrays, and functions of all the points."""
+
+from __future__ import annotations
+
+import hashlib
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sympy import Expr, S
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, describe, shown
+from hpcfrac.problem.elementwise import why_not_elementwise
+from hpcfrac.problem.functions import Call, X, define
+from hpcfrac.problem.values import as_list, is_list
+
+# Every rank holds all the values. Beyond this many, that is avoided wherever it can be.
+_FEW_POINTS = 1_000_000
+# A result's header is read whole, so longer arrays are only described there.
+_LISTED_POINTS = 10_000
+
+
+def is_array(value: object) -> bool:
+    """Lists, and the arrays of NumPy, pandas and xarray."""
+    return getattr(value, "ndim", 1) > 0 and (is_list(value) or hasattr(value, "__array__"))
+
+
+def initial_entries(stated: Any, p: int) -> list[Any]:
+    """One entry for each initial condition. More than p numbers are one array of grid values."""
+    if not is_array(stated):
+        return [stated.item() if isinstance(stated, np.ndarray) else stated]
+    rows = stated if is_list(stated) else np.asarray(stated)
+    if len(rows) > max(p, 2) and _holds_numbers(rows):
+        return [rows]
+    return as_list(rows)
+
+
+def _holds_numbers(rows: Any) -> bool:
+    if isinstance(rows, np.ndarray) and rows.dtype != object:
+        return rows.size == len(rows) and rows.dtype.kind not in "US"
+    return all(isinstance(entry, numbers.Number) for entry in rows)
+
+
+def _digest(values: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values, dtype=float).data).hexdigest()[:16]
+
+
+def recorded(entry: Any) -> Any:
+    """An entry as a result file's statement of the problem holds it."""
+    if not is_array(entry):
+        return entry
+    values = np.asarray(entry, dtype=float).ravel()
+    if len(values) > _LISTED_POINTS:
+        return f"<{len(values)} values on the grid, digest {_digest(values)}>"
+    return values.tolist()
+
+
+def _node(title: str, points: Array, values: Array, order: int = 0) -> type[Call]:
+    def slope(z: Expr, dz: Expr) -> Expr:
+        with np.errstate(all="ignore"):
+            slopes = np.gradient(values, points, edge_order=2)
+        return _node(title, points, slopes, order + 1)(z) * dz
+
+    return define(f"{title}_{order}", lambda z: np.interp(z, points, values), slope=slope)
+
+
+@dataclass(frozen=True)
+class GridValues:
+    """Turns values at the M + 2 points into an expression of x."""
+
+    x: tuple[float, float]
+    M: int
+
+    @property
+    def expected(self) -> str:
+        return f"M + 2 = {self.M + 2} values, one for each grid point with both ends"
+
+    def _points(self) -> Array:
+        """Rounded as the solver's are, so that each value comes back exactly."""
+        a, b = self.x
+        points = a + (b - a) * (np.arange(self.M + 2) / (self.M + 1))
+        points[-1] = b
+        return points
+
+    def _checked(self, stated: Any) -> Array:
+        try:
+            if np.iscomplexobj(stated):
+                raise TypeError
+            values = np.ma.array(stated, dtype=float, copy=True).filled(np.nan).squeeze()
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"expected real numbers, not {shown(stated)}") from None
+        if values.shape != (self.M + 2,):
+            found = values.size if values.ndim < 2 else f"an array of shape {values.shape}"
+            raise InputError(
+                f"expected {self.expected}, not {found}; give that many, or change space.M"
+            )
+        return np.asarray(values)
+
+    def _expression(self, values: Array) -> Expr:
+        if not values.any():  # a Riemann-Liouville solution is bounded only for a plain zero
+            return S.Zero
+        # The name tells different values apart, in SymPy's cache and in checkpoints.
+        return _node(f"grid_{_digest(values)}", self._points(), values)(X)
+
+    def of_array(self, stated: Any) -> Expr:
+        values = self._checked(stated)
+        for index in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(f"the value at index {index} is not finite; correct it")
+        return self._expression(values)
+
+    def of_function(
+        self, function: Callable[..., Any], names: Sequence[str], parameters: Mapping[str, float]
+    ) -> Expr | None:
+        """None for a function that is to be called point by point. `names` are its arguments."""
+
+        def at(x: Any) -> Any:
+            with np.errstate(all="ignore"):  # an end with a given value may be singular
+                return function(*(x if n == "x" else np.float64(parameters[n]) for n in names))
+
+        if self.M > _FEW_POINTS and not why_not_elementwise(at, ["x"], {"x": self.x}):
+            return None
+        try:
+            result = at(self._points())
+        except Exception as error:
+            try:
+                float(at(np.float64(sum(self.x) / 2)))
+            except Exception:
+                raise InputError(
+                    f"the function failed on the array of all {self.M + 2} grid points, "
+                    f"with {describe(error)}"
+                ) from None
+            return None
+        return self._expression(self._checked(result))
