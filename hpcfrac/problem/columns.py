@@ -13,12 +13,13 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown
 from hpcfrac.problem import limits
+from hpcfrac.problem.numerals import is_number, read_numbers
 from hpcfrac.problem.text import decode, plain, read_bytes
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _NUMERIC_START = re.compile(r"[(+-]?[.,]?[0-9]")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_FAULT = re.compile(r"\s*#(?:N/A|[A-Z/0]{3,6}[!?])")  # a spreadsheet's, which is no comment
+# A spreadsheet's error, or its mark of a column that is too narrow. Neither is a comment.
+_FAULT = re.compile(r"\s*#(?:N/A|[A-Z/0]{3,6}[!?]|#{2,}[;,|\t])")
+_AXIS = re.compile(r"(?:x|t|time)\s*(?:[(\[].*)?", re.IGNORECASE)
 _MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-"}
 
 Row = tuple[int, list[str]]
@@ -40,45 +41,18 @@ class Columns:
         if isinstance(self.cells, np.ndarray):
             return list(range(self.count))
         rows = [cells for _, cells in self.cells]
-        return [
-            i
-            for i in range(self.count)
-            if any(_NUMBER.fullmatch("".join(r[i : i + 1])) for r in rows)
-        ]
+        return [i for i in range(self.count) if any(is_number(_cell(row, i)) for row in rows)]
 
     def read(self, *wanted: int) -> Array:
         """The wanted columns, as numbers. The others may hold anything."""
         if isinstance(self.cells, np.ndarray):
             return self.cells[:, wanted]
-        picked = [
-            (line, cells[i] if i < len(cells) else "") for line, cells in self.cells for i in wanted
-        ]
-        for line, cell in picked:
-            if not _NUMBER.fullmatch(cell):
-                found = f"{shown(cell)} is not a plain number" if cell else "a value is missing"
-                raise InputError(f"line {line}: {found}; correct the value or delete the line")
-        _check_decimal_marks(picked, self.decimal)
-        marks = str.maketrans(",dD", ".ee")
-        values = np.array([float(cell.translate(marks)) for _, cell in picked])
-        return values.reshape(-1, len(wanted))
+        picked = [[(line, _cell(cells, i)) for line, cells in self.cells] for i in wanted]
+        return read_numbers(picked, self.decimal)
 
 
-def _check_decimal_marks(cells: list[tuple[int, str]], decimal: str | None) -> None:
-    """Refuse a comma or point that could be a thousands separator."""
-    marked = {mark: [cell for cell in cells if mark in cell[1]] for mark in ".,"}
-    if decimal:
-        suspects = marked["," if decimal == "." else "."]
-    elif marked["."] and marked[","]:
-        suspects = min(marked.values(), key=len)
-    else:
-        suspects = marked[","] if all(_GROUPED.fullmatch(c) for _, c in marked[","]) else []
-    if suspects:
-        line, cell = suspects[0]
-        raise InputError(
-            f"line {line}: the mark in {shown(cell)} may be a decimal mark or a thousands "
-            'separator; use one decimal mark and no separators, and state it as decimal = ","'
-            ' or decimal = "."'
-        )
+def _cell(cells: list[str], index: int) -> str:
+    return cells[index] if index < len(cells) else ""
 
 
 def _width(rows: list[Row]) -> int:
@@ -106,7 +80,7 @@ def _delimiter(lines: list[str]) -> str:
     sample = lines[:200] + lines[-200:]
 
     def score(delimiter: str) -> int:
-        counts = (sum(map(bool, map(_NUMBER.fullmatch, _split(s, delimiter)))) for s in sample)
+        counts = (sum(map(is_number, _split(s, delimiter))) for s in sample)
         return sum(count >= 2 for count in counts)
 
     best = max(";\t| ,", key=score)
@@ -122,11 +96,33 @@ def _is_data(cells: list[str]) -> bool:
     """Whether a line is meant as numbers, even if it is faulty."""
     filled = [cell for cell in cells if cell]
     numeric = [bool(_NUMERIC_START.match(cell)) for cell in filled]
-    lone_title = len(filled) == 1 and not _NUMBER.fullmatch(filled[0])
+    lone_title = len(filled) == 1 and not is_number(filled[0])
     if lone_title or not any(numeric):
         return False
     mostly_numbers = sum(numeric) >= 2 and 2 * sum(numeric) >= len(numeric)
     return numeric[0] or _is_gap(filled[0]) or mostly_numbers
+
+
+def _check_last_title(titles: list[Row], rows: list[Row]) -> None:
+    """Refuse to drop, as a title, what may be the first row of numbers with a damaged cell."""
+    (line, cells), (first, model), (second, _) = titles[-1], *rows[:2]
+    if first - line > second - first:  # set apart from the numbers
+        return
+    names_axis = [any(map(_AXIS.fullmatch, title)) for _, title in titles]
+    if names_axis[-1] and not any(names_axis[:-1]):  # a header such as x,2020
+        return
+    numeric = [i for i, cell in enumerate(model) if is_number(cell)]
+    faulty = [_cell(cells, i) for i in numeric if not is_number(_cell(cells, i))]
+    fits = len(cells) <= _width(rows) and 0 < 2 * len(faulty) <= len(numeric)
+    pieces = re.split(r"[;,|\s]+", cells[0])
+    run_together = len(cells) == 1 and len(pieces) > 1 and all(map(is_number, pieces))
+    if fits or run_together:
+        damaged = faulty[0] if fits else cells[0]
+        found = f"{shown(damaged)} is not a plain number" if damaged else "a value is missing"
+        raise InputError(
+            f"line {line}: {found}; correct the value, or start the line with # "
+            "if it is a title or a header"
+        )
 
 
 def _from_text(text: str, decimal: str | None) -> Columns:
@@ -134,6 +130,7 @@ def _from_text(text: str, decimal: str | None) -> Columns:
     delimiter = _delimiter([line for line in lines if line.strip()])
     rows: list[Row] = []
     above: list[list[str]] = []
+    titles: list[Row] = []  # those above that are not comments
     for number, line in enumerate(lines, start=1):
         comment = line.lstrip().startswith(("#", "%", "//")) and not _FAULT.match(line)
         cells = _split(line.lstrip("#%/ ") if comment else line.split(" #")[0], delimiter)
@@ -143,8 +140,11 @@ def _from_text(text: str, decimal: str | None) -> Columns:
             rows.append((number, cells))
         else:
             above.append(cells)
+            titles += [(number, cells)] * (not comment)
     if len(rows) < 2 or _width(rows) < 2:
         raise InputError("a table needs two columns and at least two lines of numbers")
+    if titles:
+        _check_last_title(titles, rows)
 
     width = _width(rows)
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)

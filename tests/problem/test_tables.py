@@ -58,6 +58,57 @@ def test_what_is_ambiguous_or_incomplete_is_named(folder, text, words):
         through("f.csv")
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("O,1.5\n0,2\n1,3\n", "line 1: 'O' is not"),
+        ("x,v\n?,1.5\n0,2\n1,3\n", "line 2: '\\?' is not"),
+        ("x;v\n\nx;1,5\n\n0;2\n\n1;3\n", "line 3: 'x' is not"),
+        ("x,v\n0.5;1.5\n0,2\n1,3\n", "line 2: '0.5;1.5' is not"),
+        ("x,v\n####,1.5\n0,2\n1,3\n", "line 2: '####' is not"),
+        ("site,x,v,note\nA,0.5,err,ok\nB,0,2,ok\nC,1,3,ok\n", "line 2: 'err' is not"),
+        ("site,x,v\nA,0.5,\nB,0,2\nC,1,3\n", "line 2: a value is missing"),
+    ],
+)
+def test_a_damaged_first_row_is_not_taken_for_a_title(folder, text, words):
+    (folder / "f.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        through("f.csv")
+
+
+@pytest.mark.parametrize(
+    "top", ["x,2020", "Run,3\nz,v", "Run,3\n", "# depth,2020", "Survey of 2020", "2020-01-05"]
+)
+def test_titles_may_hold_numbers(folder, top):
+    (folder / "f.csv").write_text(f"{top}\n0,2\n1,3\n")
+    assert through("f.csv", [0, 1]) == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal"),
+    [
+        ("0;1.250,75\n0,5;-2.000\n1;3.000.000", None),
+        ("0;1 250,75\n0,5;-2\u202f000\n1;3\u00a0000\u00a0000", None),
+        ("0\t1'250.75\n0.5\t-2’000\n1\t3'000'000", None),
+        ('x,v\n0,"1,250.75"\n0.5,"-2,000"\n1,"3,000,000"', None),
+        ("0;1250,75\n0,5;-2.000\n1;3e6", ","),
+    ],
+)
+def test_thousands_separators_with_one_reading_are_read(folder, text, decimal):
+    (folder / "f.csv").write_text(text, encoding="utf-8")
+    assert through(Table("f.csv", decimal=decimal), [0, 0.5, 1]) == [1250.75, -2000, 3e6]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["0;1.250,75\n1;1,250.75", "0;1.250\n0,5;2,5\n1;3", "0;1.250,75\n1.125;2", "0;12.50,75\n1;2"],
+)
+def test_separators_that_conflict_or_have_two_readings_are_refused(folder, text):
+    (folder / "f.csv").write_text(text)
+    with pytest.raises(InputError, match="line [12]: .*(thousands|not a plain number)"):
+        through("f.csv")
+
+
 def test_npy_files_hold_numbers_and_never_pickles(folder):
     np.save("f.npy", [[0, 1, 2], [1, 3, 6], [2, 0, 0]])
     assert through(Table("f.npy", column=3), [0.5]) == [4]
