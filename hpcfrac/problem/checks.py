@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from sympy import Expr
 
@@ -47,6 +49,21 @@ def _split(model: Model) -> list[tuple[int, int]]:
     return [[(many, few), (few, many)], [(few, many)], [(many, few)]][towards_left]
 
 
+def _lower_q(model: Model, given: tuple[int, ...]) -> str:
+    """A hint for those who wrote a flux, or the whole right side, as K."""
+    r = highest_derivative(model.K)
+    q = sum(given) - r
+    if 0 < q < model.q and given in _split(replace(model, q=q)):
+        term = "dK/dx" if q == 1 else f"d^{q}K/dx^{q}"
+        return f". If the equation's term is {term}, set q = {q}, which these conditions fit"
+    if q == 0 and r:
+        return (
+            f". K is differentiated q times: for the term {jet(r)}, "
+            f'set q = 1 and K = "{jet(r - 1)}"'
+        )
+    return ""
+
+
 def check_conditions(model: Model) -> None:
     if not model.ends:
         return
@@ -66,6 +83,7 @@ def check_conditions(model: Model) -> None:
     if given not in splits:
         raise InputError(
             f"boundary: there are {given[0]} on the left and {given[1]} on the right, but {needs}"
+            + _lower_q(model, given)
         )
     for side, end in zip(SIDES, model.ends, strict=True):
         if end.flux is not None and n - 1 in end.derivatives:

@@ -13,15 +13,21 @@ from sympy import Expr
 from hpcfrac.errors import InputError, shown, suggestion
 from hpcfrac.problem import limits
 from hpcfrac.problem.evaluate import value_of
-from hpcfrac.problem.functions import COMPARISONS, Signature, maximum, nonzero
+from hpcfrac.problem.functions import COMPARISONS, FUNCTIONS, Signature, maximum, nonzero
+from hpcfrac.problem.model import holds_u
 from hpcfrac.problem.text import plain
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>π|[^\W\dπ][^\Wπ]*)"
-    r"|(?P<mark>\*\*|<=|>=|==|!=|&&|\|\||[-+*/^(),<>&|~%]))"
+    r"|(?P<mark>\*\*|\.[*/^]|<=|>=|==|!=|&&|\|\||[-+*/^()\[\],<>&|~%]))"
 )
-_SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "~": "not"}
+_SPELLINGS = {
+    **{"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "~": "not"},
+    **{".^": "**", ".*": "*", "./": "/"},  # MATLAB's, for arrays
+}
+_CLOSING = {"(": ")", "[": "]"}
+_MODULE = re.compile(r"\b(?:[^\W\d]\w*\.)+([^\W\d]\w*)")
 _GREEK = {"π": "pi", "α": "alpha", "Γ": "gamma"}
 _SYMBOLS = {"×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
@@ -46,16 +52,16 @@ class Scope:
             raise InputError(f"'{name}' cannot appear here; this may depend on {self._known()}")
         if name in self.functions:
             raise InputError(f"'{name}' is a function: write {name}(...)")
-        hint = suggestion(name, [*self.symbols, "pi"])
+        hint = suggestion(name, [*self.symbols, *_CONSTANTS])
         raise InputError(f"unknown name {shown(name)} (numbers are named in [parameters]); {hint}")
 
     def call(self, name: str, arguments: list[Expr]) -> Expr:
         known = name if name in self.functions else _GREEK.get(name, name).lower()
-        if known not in self.functions:
-            if name in self.symbols:
-                raise InputError(f"'{name}' is not a function; for a product write {name}*(...)")
+        if known not in self.functions and name in {*self.symbols, *self.barred, *_CONSTANTS}:
+            raise InputError(_not_a_function(name, self.symbol(name), arguments))
+        if not (signature := self.functions.get(known) or _SYNONYMS.get(known)):
             raise InputError(f"unknown function {shown(name)}; {suggestion(name, self.functions)}")
-        build, least, most = self.functions[known]
+        build, least, most = signature
         if not least <= len(arguments) <= most:
             wanted = str(least) if least == most else f"{least} to {most}"
             raise InputError(f"{known} takes {wanted} argument(s), not {len(arguments)}")
@@ -93,6 +99,39 @@ def raised(base: Expr, exponent: Expr) -> Expr:
     return settled(base**exponent)
 
 
+# Apart from the functions, since a user's table may have one of these names.
+_SYNONYMS: dict[str, Signature] = {
+    **dict.fromkeys(("pow", "power"), (raised, 2, 2)),
+    "maximum": FUNCTIONS["max"],
+    "minimum": FUNCTIONS["min"],
+}
+
+
+def _not_a_function(name: str, value: Expr, arguments: list[Expr]) -> str:
+    """u(1 - u) is meant as a product, but u_x(0) and u(x, t) are not."""
+    lone = arguments[0] if len(arguments) == 1 else None
+    if holds_u(value) and not (lone is not None and holds_u(lone)):
+        return (
+            f"'{name}' takes no arguments: write {name} alone for its value at each point. "
+            "Its value at another place or time cannot be used; conditions go under [boundary]"
+        )
+    if lone is None or lone.is_Number:
+        return f"'{name}' is not a function: write {name} alone, with a * before any factor"
+    return f"'{name}' is not a function; for a product write {name}*(...)"
+
+
+def _stray(text: str, position: int) -> InputError:
+    character, hint = text[position:].lstrip()[0], ""
+    dotted = _MODULE.search(text)
+    if character == "." and dotted and dotted[1].lower() in {*FUNCTIONS, *_SYNONYMS, *_CONSTANTS}:
+        hint = f"; write {dotted[1]}, not {dotted[0]}"
+    elif character == "." and dotted:
+        hint = f"; names take no prefix, so {shown(dotted[0])} is not known"
+    elif character == "=":
+        hint = "; give the right side alone"
+    return InputError(f"unexpected character {character!r}{hint}")
+
+
 def _tokens(text: str) -> list[tuple[str, str]]:
     text = (
         plain(text)
@@ -106,9 +145,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     while position < len(text):
         match = _TOKEN.match(text, position)
         if not match:
-            stray = text[position:].lstrip()[0]
-            hints = {".": "; write sin(x), not np.sin(x)", "=": "; give the right side alone"}
-            raise InputError(f"unexpected character {stray!r}{hints.get(stray, '')}")
+            raise _stray(text, position)
         kind = str(match.lastgroup)
         word = _SPELLINGS.get(match[kind], match[kind])
         found.append(("mark" if word in ("and", "or", "not") else kind, word))
@@ -136,6 +173,8 @@ class _Parser:
         hint = ""
         if wanted != "a value" and (kind in ("name", "number") or word == "("):
             hint = "; a product needs its *"
+        elif word == "[":
+            hint = "; terms are grouped with round brackets"
         elif word == ",":
             hint = "; decimals are written with a point"
         return InputError(f"expected {wanted} but found {found}{hint}")
@@ -198,11 +237,12 @@ class _Parser:
         return factors[0] if len(factors) == 1 else settled(sympy.Mul(*factors))
 
     def juxtaposed(self, previous: str) -> str:
-        """2x and πx are products. 1/2x and e^2x can be read in two ways, so they are not."""
+        """2x, πx and Pi x are products. 1/2x and e^2x can be read in two ways, so they are not."""
         kind, word = self.tokens[self.position - 1]
         exponent = ("mark", "**") in self.tokens[max(self.position - 3, 0) : self.position - 1]
         follows = self.tokens[self.position][0] == "name"
-        plain_factor = (kind == "number" or word == "π") and previous == "*" and not exponent
+        constant = kind == "number" or word.lower() in ("π", "pi")
+        plain_factor = constant and previous == "*" and not exponent
         return "*" if follows and plain_factor else ""
 
     def signed(self) -> Expr:
@@ -223,22 +263,22 @@ class _Parser:
             return number(float(word))
         if kind == "name":
             self.position += 1
-            if not self.take("("):
+            if not (opening := self.take(*_CLOSING)):
                 return self.scope.symbol(word)
             arguments = [self.either()]
             while self.take(","):
                 arguments.append(self.either())
-            self.close()
+            self.close(opening)
             return self.scope.call(word, arguments)
         if not self.take("("):
             raise self.unexpected("a value")
         value = self.either()
-        self.close()
+        self.close("(")
         return value
 
-    def close(self) -> None:
-        if not self.take(")"):
-            raise self.unexpected("')'")
+    def close(self, opening: str) -> None:
+        if not self.take(_CLOSING[opening]):
+            raise self.unexpected(f"'{_CLOSING[opening]}'")
 
 
 def parse(text: str, scope: Scope) -> Expr:

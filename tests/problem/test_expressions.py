@@ -37,6 +37,9 @@ def value(text):
         ("gamma(x)*exp(x)/log(x)", math.gamma(X) * math.exp(X) / math.log(X)),
         ("where(0 < x <= 0.3 and not x == 1, 5, log(-x))", 5),
         ("where((x > 1) | (x < 0), 5, 7)", 7),
+        ("x.^2 + 2.^x.*x./4", X**2 + 2**X * X / 4),
+        ("Sin[Pi x] + Exp[-2 Pi x^2]", math.sin(math.pi * X) + math.exp(-2 * math.pi * X**2)),
+        ("pow(x, 2) + Power[2, x] + maximum(x, 1)", X**2 + 2**X + 1),
         ("mittag_leffler(-x, 1, 1)", math.exp(-X)),
         ("mittag_leffler(-9*x, 0.5, 1)", math.exp(81 * X**2) * math.erfc(9 * X)),
         ("mittag_leffler(-100*x^2, 2, 1)", math.cos(10 * X)),
@@ -53,6 +56,16 @@ def test_values(text, expected):
         ("d*x", "did you mean 'D'"),
         ("u", "cannot appear here"),
         ("np.sin(x)", "not np.sin"),
+        ("2*math.pi", "write pi, not math.pi"),
+        ("scipy.special.erf(x)", "write erf, not scipy.special.erf"),
+        ("E^x", "did you mean 'e'"),
+        ("[x, 1]", "found '\\['; terms are grouped with round"),
+        ("sin[x)", "expected '\\]'"),
+        ("1/Pi x", "needs its"),
+        ("pow(9, 9^9)", "not a finite"),
+        ("u(0)", "cannot appear here"),
+        ("D(0)", "write D alone"),
+        ("pi(x + 1)", "write pi\\*"),
         ("1/2x", "needs its"),
         ("0,5*x", "written with a point"),
         ("sin(x", "expected '\\)'"),
@@ -67,6 +80,34 @@ def test_values(text, expected):
 def test_refusals_name_the_key_and_the_cause(text, words):
     with pytest.raises(InputError, match=f"initial.values: .*{words}"):
         value(text)
+
+
+@pytest.mark.parametrize("term", ["u_x(0)", "u(x, t)", "u(t - 1)", "u[0]"])
+def test_a_value_elsewhere_is_not_mistaken_for_a_product(term):
+    with pytest.raises(InputError, match="alone for its value at each point.*boundary") as caught:
+        heat(q=1, K=f"u_x + {term}")
+    assert "*(" not in str(caught.value)
+    with pytest.raises(InputError, match="for a product write u\\*"):
+        heat(source="u(1 - u)")
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [
+        ({"K": "2*u_x"}, "set q = 1, which"),
+        ({"K": "-u", "right": None}, "set q = 1, which"),
+        ({"K": "u_xx"}, 'set q = 1 and K = "u_x"'),
+        ({"K": "u", "right": None}, "periodic = true$"),
+    ],
+)
+def test_conditions_that_fit_a_lower_q_suggest_it(stated, words):
+    with pytest.raises(InputError, match=words):
+        heat(**stated)
+
+
+def test_a_table_may_have_a_synonyms_name():
+    model = heat(initial="power(x)", tables={"power": [[0, 1], [1, 3]]})._model
+    assert model.numeric(model.initial[0])(x=0.5) == 2
 
 
 def random_expression(seeded, depth):
