@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -50,6 +51,15 @@ def shown(value: object, width: int = 60) -> str:
     except (ValueError, RecursionError):  # an integer or a list too large to print
         text = f"a huge {type(value).__name__}"
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def shown_time(time: float, span: float) -> str:
+    """A time, with the digits that tell apart places a 100,000th of `span` from each other."""
+    ratio = abs(float(time)) / abs(float(span)) if span else math.inf
+    digits = 6 + math.ceil(math.log10(min(ratio, 1e20))) if ratio > 1 else 6
+    if digits > 15:  # the shortest exact spelling has no digits of round-off
+        return repr(float(time)).removesuffix(".0")
+    return f"{time:.{digits}g}"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -8,6 +8,7 @@ import time
 from typing import TYPE_CHECKING
 
 from hpcfrac.cli import console
+from hpcfrac.errors import shown_time
 
 if TYPE_CHECKING:
     from hpcfrac.march.run import Run
@@ -28,7 +29,8 @@ class Progress:
             return
         run, model = self._run, self._run.plan.model
         share = run.scheme.elapsed / model.span
-        text = f"t = {model.t[0] + run.scheme.elapsed:.6g} ({share:.0%}), {run.scheme.slabs} slabs"
+        reached = shown_time(model.t[0] + run.scheme.elapsed, model.span)
+        text = f"t = {reached} ({share:.0%}), {run.scheme.slabs} slabs"
         if not run.plan.marches:
             text = f"Newton step {run.newton.counts.newton}"
         text += f", {seconds:.0f} s"

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from hpcfrac.arrays import Array
+from hpcfrac.errors import shown_time
 from hpcfrac.io.figures import draw_surface, label, new_figure
 from hpcfrac.io.results import open_result, text_attribute
 
@@ -55,9 +56,12 @@ def result_figure(path: Path) -> Figure:
         if len(t) > 1:
             draw_surface(figure, 131, "solution", t[rows], x, u)
         axes = figure.add_subplot(1, columns, columns - 1)
-        for k in _spread(len(rows), _PROFILES):
+        drawn = _spread(len(rows), _PROFILES)
+        # Output times may crowd together, and each label must differ from its neighbours.
+        span = min([t[-1] - t[0], *(1e4 * np.diff(t[rows[drawn]]))])
+        for k in drawn:
             color = colormaps["viridis"](0.9 * k / len(rows))
-            axes.plot(x, u[k], color=color, label=f"t = {t[rows[k]]:.7g}")
+            axes.plot(x, u[k], color=color, label=f"t = {shown_time(t[rows[k]], span)}")
         label(axes, "profiles", "x", "u")
         _draw_residuals(figure.add_subplot(1, columns, columns), file, t)
     return figure

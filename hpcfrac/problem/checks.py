@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError
+from hpcfrac.errors import InputError, shown_time
 from hpcfrac.problem.functions import derivative, jet
 from hpcfrac.problem.model import SIDES, Model, highest_derivative, holds_u
 from hpcfrac.problem.tables import TableCall
@@ -110,10 +110,11 @@ def uncovered(call: TableCall, least: float, most: float) -> str | None:
     slack = 1e-6 * (last - first)  # an end such as 2 pi is printed with few digits
     if first - slack <= least and most <= last + slack:
         return None
-    return (
-        f"the table {call.label} covers [{first:.9g}, {last:.9g}], "
-        f"but is needed on [{least:.9g}, {most:.9g}]"
+    covered, needed = (
+        ", ".join(shown_time(end, 1e3 * slack) for end in ends)
+        for ends in ((first, last), (least, most))
     )
+    return f"the table {call.label} covers [{covered}], but is needed on [{needed}]"
 
 
 def _typical_state(model: Model) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError, located, shown
+from hpcfrac.errors import InputError, located, shown, shown_time
 from hpcfrac.problem import limits
 from hpcfrac.problem.checks import check_conditions, check_tables
 from hpcfrac.problem.convert import as_expression, opaque_arguments
@@ -156,9 +156,10 @@ def _within(times: Sequence[float], t: tuple[float, float]) -> Array:
     slack = 4 * np.spacing(max(map(abs, t)))
     outside = values[(values < t[0] - slack) | (values > t[1] + slack)]
     if len(outside):
+        span = min(t[1] - t[0], *(abs(outside[0] - end) for end in t))
+        time, start, end = (shown_time(each, span) for each in (outside[0], *t))
         raise InputError(
-            f"the time {outside[0]:g} is outside the run, [{t[0]:g}, {t[1]:g}]; "
-            "remove it or widen domain.t"
+            f"the time {time} is outside the run, [{start}, {end}]; remove it or widen domain.t"
         )
     return np.clip(values, *t)
 
@@ -189,10 +190,11 @@ def _global_settings(stated: Global, read: Constants, t: tuple[float, float]) ->
         times = _within(read.reals(stated.nodes, most + 1), t)
         repeated = times[1:][np.diff(times) == 0]
         if len(repeated):
-            raise InputError(f"the node {repeated[0]:g} is repeated; give each once")
+            node = shown_time(repeated[0], t[1] - t[0])
+            raise InputError(f"the node {node} is repeated; give each once")
         nodes = times[times > t[0]]
         if len(nodes) == 0 or t[1] - nodes[-1] > 1e-12 * (t[1] - t[0]):
-            raise InputError(f"the last node must be the end of the run, {t[1]:g}")
+            raise InputError(f"the last node must be the end of the run, {shown_time(t[1], 0)}")
         if stated.N is not None and len(nodes) != N:
             raise InputError(f"there are {len(nodes)} after t0 but time.N is {N}; leave N out")
     return GlobalSettings(len(nodes), tuple((nodes - t[0]).tolist()), basis)

@@ -14,7 +14,7 @@ import numpy as np
 from sympy import S
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError, located, shown, suggestion
+from hpcfrac.errors import InputError, located, shown, shown_time, suggestion
 from hpcfrac.problem.columns import Columns, read_columns
 from hpcfrac.problem.functions import Call, define
 from hpcfrac.problem.values import choice
@@ -97,8 +97,9 @@ def _samples(table: Table, name: str) -> tuple[Array, Array]:
     points, values = np.unique(samples, axis=0).T
     repeated = points[1:][np.diff(points) == 0]
     if len(repeated) or len(points) < 2:
+        point = shown_time((repeated if len(repeated) else points)[0], 0)
         raise InputError(
-            f"the point {(repeated if len(repeated) else points)[0]:g} is given twice; keep one "
+            f"the point {point} is given twice; keep one "
             'value for it, and for a jump use interpolation = "previous"'
         )
     return points, values

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcfrac.errors import InputError, shown, suggestion
+from hpcfrac.errors import InputError, shown, shown_time, suggestion
 from hpcfrac.problem.convert import as_expression
 from hpcfrac.problem.evaluate import value_of
 from hpcfrac.problem.parser import Scope
@@ -51,8 +51,9 @@ class Constants:
             raise InputError(f"expected [start, end], not {shown(value)}")
         start, end = self.reals(value, 2)
         if not start < end:
+            ends = ", ".join(shown_time(each, start - end) for each in (start, end))
             raise InputError(
-                f"the interval [{start:g}, {end:g}] is empty or reversed; put the smaller end first"
+                f"the interval [{ends}] is empty or reversed; put the smaller end first"
             )
         if not 1e-100 < end - start < 1e100:
             raise InputError("the interval's length must lie between 1e-100 and 1e100")
