@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import csv
 import io
+import numbers
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hpcfrac.errors import InputError
 from hpcfrac.io.staging import StagedFile, check_writable
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+# Spreadsheets of some locales split a line at semicolons or tabs, so a cell may start there too.
+_FORMULA = re.compile(r"(^|[;\t])(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])")
 
 
 def make_folder(folder: Path) -> None:
@@ -32,10 +38,17 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
+def _inert(cell: object) -> object:
+    """Text with an apostrophe wherever a spreadsheet would start a formula."""
+    if cell is None or isinstance(cell, numbers.Number):
+        return cell
+    text = re.sub(r"\r\n?", "\n", str(cell))  # csv would leave a lone \r unquoted
+    return text if _NUMBER.fullmatch(text) else _FORMULA.sub(r"\1'", text)
+
+
 def as_csv(records: Sequence[Mapping[str, object]]) -> str:
     text = io.StringIO()
     keys = list(dict.fromkeys(key for record in records for key in record))
-    writer = csv.DictWriter(text, keys, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(records)
+    rows = [keys, *([record.get(key) for key in keys] for record in records)]
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return text.getvalue()
