@@ -92,15 +92,20 @@ def _special(name: str, *leading: int) -> Callable[[Array], Array]:
 
 def mittag_leffler_values(z: Any, a: Any, b: Any) -> Array:
     """E_(a,b)(z) for real z, and NaN where it is not defined."""
-    from pymittagleffler import mittag_leffler as evaluate
+    from pymittagleffler import GarrappaMittagLeffler
+    from pymittagleffler import mittag_leffler as with_closed_forms
     from scipy.special import rgamma
+
+    general = GarrappaMittagLeffler().evaluate
 
     def one(z: float, a: float, b: float) -> float:
         if not (a > 0 and np.isfinite([z, a, b]).all()):
             return np.nan
-        if abs(z) < 0.5 and b > 0:  # the library's closed forms cancel here; the series is quick
+        if z == 0 or (abs(z) < 0.5 and b > 0):  # the closed forms cancel; the series is quick
             k = np.arange(60)
             return float(np.sum((z**k * rgamma(a * k + b))[::-1]))
+        # The library's closed form for a = 3, b = 1 is three times too large.
+        evaluate = general if a == 3 else with_closed_forms
         try:
             value = evaluate(z, a, b)
         except (ValueError, RuntimeError):
