@@ -16,10 +16,24 @@ from hpcfrac import __version__
 from hpcfrac.cli import console
 from hpcfrac.engines.startup import choose, engine_name, petsc_installed
 from hpcfrac.errors import InputError
-from hpcfrac.runtime import resources
 from hpcfrac.runtime.launcher import THREAD_VARIABLES, find_mpiexec, launch
 
-_PACKAGES = ("numpy", "scipy", "numba", "sympy", "h5py", "h5netcdf", "mpi4py", "petsc4py")
+# Each required package, and a module that loads its compiled parts.
+REQUIRED = {
+    "numpy": "numpy",
+    "scipy": "scipy.interpolate",
+    "numba": "numba",
+    "sympy": "sympy",
+    "mpmath": "mpmath",
+    "h5py": "h5py",
+    "h5netcdf": "h5netcdf",
+    "xarray": "xarray",
+    "matplotlib": "matplotlib.figure",
+    "pymittagleffler": "pymittagleffler",
+    "threadpoolctl": "threadpoolctl",
+    "tomli-w": "tomli_w",
+}
+_PACKAGES = (*REQUIRED, "mpi4py", "petsc4py")
 
 
 def _version(package: str) -> str | None:
@@ -38,6 +52,25 @@ def _ask(*command: str) -> tuple[bool, str]:
         return False, str(error)
     last_words = (ended.stderr.strip() or f"exit code {ended.returncode}").splitlines()[-1]
     return ended.returncode == 0, last_words if ended.returncode else ended.stdout
+
+
+def _import_faults() -> list[str]:
+    """Each package is tried in a process of its own, since one that does not fit may crash."""
+    faults = []
+    for package, module in REQUIRED.items():
+        worked, said = _ask(sys.executable, "-P", "-c", f"import {module}")
+        if not worked:
+            faults.append(f"{package} cannot be imported: {said}; reinstall or upgrade it with pip")
+    return faults
+
+
+def _free_memory() -> tuple[int | None, str]:
+    try:
+        from hpcfrac.runtime import resources
+    except Exception:  # it needs NumPy, whose fault has a line of its own
+        return None, "unknown memory"
+    free = resources.node_memory()
+    return free, resources.readable(free)
 
 
 def _parallel_stack(faults: list[str]) -> dict[str, Any]:
@@ -77,7 +110,7 @@ def _ranks(faults: list[str]) -> int | None:
         return None
 
 
-def _lines(report: dict[str, Any]) -> dict[str, str]:
+def _lines(report: dict[str, Any], memory: str) -> dict[str, str]:
     lines = {name: version or "not installed" for name, version in report["versions"].items()}
     lines["python"] += f" ({sys.executable})"
     lines["engine"] = report["engine"]
@@ -90,14 +123,13 @@ def _lines(report: dict[str, Any]) -> dict[str, str]:
         lines["mpiexec"] = f"{mpiexec['path'] or 'not found'} ({mpiexec['kind'] or 'unknown kind'})"
     lines["ranks"] = f"{report['ranks'] or 'unknown'} ({report['launcher']})"
     lines["threads"] = " ".join(f"{name}={count}" for name, count in report["threads"].items())
-    lines["this node"] = (
-        f"{report['cores']} cores, {resources.readable(report['memory_bytes'])} free"
-    )
+    lines["this node"] = f"{report['cores']} cores, {memory} free"
     return lines
 
 
 def main(options: Namespace) -> int:
-    faults: list[str] = []
+    faults = _import_faults() if console.leads() else []
+    memory_bytes, memory = _free_memory()
     stack = _parallel_stack(faults) if petsc_installed() and console.leads() else {}
     versions = {"hpcfrac": __version__, "python": platform.python_version()}
     report = {
@@ -108,13 +140,15 @@ def main(options: Namespace) -> int:
         "ranks": _ranks(faults),
         "threads": {name: os.environ[name] for name in THREAD_VARIABLES},
         "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
-        "memory_bytes": resources.node_memory(),
+        "memory_bytes": memory_bytes,
         "faults": faults,
     }
     if options.json:
         console.show_json(report)
     else:
-        console.show("\n".join(f"{name:<14} {text}" for name, text in _lines(report).items()))
+        console.show(
+            "\n".join(f"{name:<15} {text}" for name, text in _lines(report, memory).items())
+        )
         console.show("\n".join(f"fault: {fault}" for fault in faults) or "No faults found.")
     console.let_leader_finish()
     return 2 if faults else 0
