@@ -1,9 +1,12 @@
-"""What scripts/setup asks pip for, with a stand-in for the environment's Python."""
+"""The scripts that install hpcfrac."""
+
+import sys
 
 import pytest
 
 from tests.processes import ROOT, succeed
 
+# Stands in for an environment's Python, and notes what pip is asked for.
 PYTHON = """#!/bin/sh
 echo "$@" >>calls
 [ "$1" != -c ] || grep -q 'petsc4py==' calls
@@ -31,3 +34,9 @@ def test_a_sites_petsc_gets_build_tools_that_suit_its_bindings(folder, minor, to
     succeed([ROOT / "scripts/setup", "--petsc"], env=env)
     words = (folder / "calls").read_text().split()
     assert words.index(tools) < words.index(f"petsc4py==3.{minor}.*")
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest versions have no wheels for it")
+def test_the_declared_minimum_versions_work_together():
+    ended = succeed([ROOT / "scripts/test-install", "--minimum", sys.executable], timeout=900)
+    assert ended.err.count("solved and plotted") == 2
