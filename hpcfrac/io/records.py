@@ -49,6 +49,7 @@ def _inert(cell: object) -> object:
 def as_csv(records: Sequence[Mapping[str, object]]) -> str:
     text = io.StringIO()
     keys = list(dict.fromkeys(key for record in records for key in record))
-    rows = [keys, *([record.get(key) for key in keys] for record in records)]
+    rows: list[Sequence[object]] = [keys]
+    rows += ([record.get(key) for key in keys] for record in records)
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return text.getvalue()

@@ -89,7 +89,7 @@ class GridValues:
         try:
             if np.iscomplexobj(stated):
                 raise TypeError
-            values = np.ma.array(stated, dtype=float, copy=True).filled(np.nan).squeeze()
+            values: Array = np.ma.array(stated, dtype=float, copy=True).filled(np.nan).squeeze()
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"expected real numbers, not {shown(stated)}") from None
         if values.shape != (self.M + 2,):
