@@ -92,11 +92,8 @@ def _special(name: str, *leading: int) -> Callable[[Array], Array]:
 
 def mittag_leffler_values(z: Any, a: Any, b: Any) -> Array:
     """E_(a,b)(z) for real z, and NaN where it is not defined."""
-    from pymittagleffler import GarrappaMittagLeffler
-    from pymittagleffler import mittag_leffler as with_closed_forms
+    from pymittagleffler import mittag_leffler as evaluate
     from scipy.special import rgamma
-
-    general = GarrappaMittagLeffler().evaluate
 
     def one(z: float, a: float, b: float) -> float:
         if not (a > 0 and np.isfinite([z, a, b]).all()):
@@ -104,8 +101,8 @@ def mittag_leffler_values(z: Any, a: Any, b: Any) -> Array:
         if z == 0 or (abs(z) < 0.5 and b > 0):  # the closed forms cancel; the series is quick
             k = np.arange(60)
             return float(np.sum((z**k * rgamma(a * k + b))[::-1]))
-        # The library's closed form for a = 3, b = 1 is three times too large.
-        evaluate = general if a == 3 else with_closed_forms
+        if a == 3 and abs(b - 1) < 1e-12:  # the library's closed form is three times too large
+            return float(rgamma(b)) + z * one(z, a, a + b)
         try:
             value = evaluate(z, a, b)
         except (ValueError, RuntimeError):
