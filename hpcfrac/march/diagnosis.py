@@ -7,6 +7,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 
+from hpcfrac.errors import shown_time
 from hpcfrac.march.acceptance import Cause, Policy
 from hpcfrac.march.plan import Plan
 from hpcfrac.runtime.team import Team
@@ -44,7 +45,8 @@ class Diagnosis:
         self._rejected.append((self._count, cause))
 
     def _where(self, elapsed: float) -> str:
-        return f"t = {self._plan.model.t[0] + elapsed:.10g}"
+        t0 = self._plan.model.t[0]
+        return f"t = {shown_time(t0 + elapsed, 0.0) if t0 else f'{elapsed:.10g}'}"
 
     def _blows_up(self) -> bool:
         """As the slabs shrink by equal factors, u gains no less each time. At a pole or a switch

@@ -61,7 +61,7 @@ class Tolerance:
         self._persistence = _CAUTION * plan.persistence
         self._remembers = not model.alpha.is_integer()
         self._unbounded, self._alpha = model.unbounded, model.alpha
-        self.follows_data = model.time.atol == 1e-10 and model.time.rtol > 0
+        self.follows_data = model.time.atol_follows_data and model.time.rtol > 0
         self._keeps_seeds = self.follows_data and zero_may_grow(plan)
 
     def atol(self, data_size: float, peak: float) -> float:

@@ -22,7 +22,7 @@ from hpcfrac.problem.functions import FUNCTIONS, T, X, bracket, mittag_leffler
 from hpcfrac.problem.gridded import GridValues, initial_entries, is_array
 from hpcfrac.problem.model import JETS, End, GlobalSettings, Model, SlabSettings, holds_u
 from hpcfrac.problem.parser import Scope
-from hpcfrac.problem.statement import Global, Slabs
+from hpcfrac.problem.statement import Default, Global, Slabs
 from hpcfrac.problem.tables import Table, table_function
 from hpcfrac.problem.values import Constants, choice, flag, is_list, keyed
 
@@ -175,7 +175,7 @@ def _slab_settings(stated: Slabs, read: Constants, t: tuple[float, float]) -> Sl
             raise InputError("must not be negative, nor zero together with time.rtol")
     with located("time.breakpoints"):
         breakpoints = _within(read.reals(stated.breakpoints, limits.BREAKPOINTS), t) - t[0]
-    return SlabSettings(rtol, atol, tuple(breakpoints.tolist()))
+    return SlabSettings(rtol, atol, tuple(breakpoints.tolist()), isinstance(stated.atol, Default))
 
 
 def _global_settings(stated: Global, read: Constants, t: tuple[float, float]) -> GlobalSettings:

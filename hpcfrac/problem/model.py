@@ -52,6 +52,7 @@ class SlabSettings:
     rtol: float
     atol: float
     breakpoints: tuple[float, ...]
+    atol_follows_data: bool
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _spelled(value: object) -> str:
     if isinstance(value, End):
         return _spelled(value.conditions())
     if isinstance(value, SlabSettings | GlobalSettings):
-        return _spelled(vars(value))
+        return _spelled({k: v for k, v in vars(value).items() if k != "atol_follows_data"})
     if isinstance(value, Mapping):
         return _spelled(tuple(sorted(value.items())))
     if isinstance(value, tuple):

@@ -17,7 +17,7 @@ import tomli_w
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
 from hpcfrac.problem import limits
 from hpcfrac.problem.gridded import initial_entries, is_array, recorded
-from hpcfrac.problem.statement import Global, Problem, Slabs
+from hpcfrac.problem.statement import Default, Global, Problem, Slabs
 from hpcfrac.problem.tables import Table
 from hpcfrac.problem.text import decode, plain, read_bytes
 from hpcfrac.problem.values import choice, is_list, keyed
@@ -172,6 +172,10 @@ def load(path: str | os.PathLike[str], *settings: str) -> Problem:
         return parse_problem(decode(read_bytes(file, limits.PROBLEM_BYTES)), file.parent, settings)
 
 
+def _is_stated(value: object) -> bool:
+    return value is not None and not isinstance(value, Default)
+
+
 def _storable(value: Any) -> Any:
     if isinstance(value, Table):
         entries = asdict(value)
@@ -179,7 +183,7 @@ def _storable(value: Any) -> Any:
         file = os.path.abspath(data) if isinstance(data, str | os.PathLike) else data
         return _storable({"file": file, **entries})
     if isinstance(value, Mapping):
-        return {str(k): _storable(v) for k, v in value.items() if v is not None}
+        return {str(k): _storable(v) for k, v in value.items() if _is_stated(v)}
     if is_list(value):
         return [_storable(entry) for entry in value]
     if isinstance(value, np.generic):

@@ -12,7 +12,7 @@ import numpy as np
 from hpcfrac.errors import InputError
 from hpcfrac.problem import limits
 from hpcfrac.problem.model import GlobalSettings, SlabSettings
-from hpcfrac.problem.statement import Global, Problem, Slabs
+from hpcfrac.problem.statement import Default, Global, Problem, Slabs
 from hpcfrac.runtime.team import Team
 from hpcfrac.solution import Solution
 
@@ -39,7 +39,8 @@ def time_levels(problem: Problem, count: int) -> Iterator[Level]:
         assert isinstance(problem.time, Slabs)
         floor = time.atol / time.rtol if time.rtol else 1.0
         for rtol in np.geomspace(1e-3, max(1e-3 / 100 ** (count - 1), 1e-12), count).tolist():
-            tighter = replace(problem.time, rtol=rtol, atol=rtol * floor)
+            atol = Default(rtol * floor) if time.atol_follows_data else rtol * floor
+            tighter = replace(problem.time, rtol=rtol, atol=atol)
             yield {"rtol": rtol}, replace(problem, time=tighter)
         return
     assert isinstance(time, GlobalSettings)

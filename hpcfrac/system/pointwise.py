@@ -14,7 +14,7 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError
+from hpcfrac.errors import InputError, shown_time
 from hpcfrac.problem.evaluate import Numeric
 from hpcfrac.problem.functions import Call, continued
 from hpcfrac.problem.model import JETS, Model, holds_u
@@ -97,7 +97,7 @@ def sample(data: Numeric, key: str, x: Array, times: Array, t0: float, margin: i
                 inwards[i] = np.where(np.isfinite(inwards[i]), inwards[i], inwards[i + 1])
         for i, n in np.argwhere(~np.isfinite(values))[:1]:
             place = [f"x = {x[i]:.9g}"] * ("x" in data.variables)
-            place += [f"t = {t0 + times[n]:.9g}"] * ("t" in data.variables)
+            place += [f"t = {shown_time(t0 + times[n], times[-1])}"] * ("t" in data.variables)
             raise InputError(
                 f"{key}: the value is not finite{' at ' * bool(place)}{', '.join(place)}; "
                 "correct the expression, or give it a value there with where(...)"

@@ -6,7 +6,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from bench import accuracy, direct, machine, model, precision, scaling
+from bench import accuracy, direct, machine, model, precision, scaling, trial
 from bench.common import Bench
 from hpcfrac.cli.console import show_records
 from hpcfrac.io.records import as_csv, make_folder, write_text
@@ -22,6 +22,7 @@ PARTS = {
     "start": scaling.start_up,
     "model": model.predict,
     "tolerance": accuracy.tolerance,
+    "trial": trial.trial,
     "grids": accuracy.finest_grids,
 }
 

@@ -1,0 +1,104 @@
+"""A seeded trial of hard problems in random units, against independent solutions."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bench import kinds_in_time
+from bench.common import Bench, Record
+from bench.kinds_in_time import spread
+from hpcfrac import Problem, Slabs, SolverError, solve
+from hpcfrac.arrays import Array
+
+OUTCOMES = ("right", "warned", "stopped", "silently wrong")
+_COUNT = 600
+_REFERENCE_ERROR = 2e-12  # of the largest value in the run
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: str
+    problem: Problem
+    #: The true error over the tolerance, from the times, the points and the values.
+    measure: Callable[[Array, Array, Array], float]
+
+
+def in_time(number: int) -> Case:
+    """The same number always gives the same problem."""
+    rng = np.random.default_rng(number)
+    kind = kinds_in_time.KINDS[number % len(kinds_in_time.KINDS)]
+    draw, rtol = kind(rng), spread(rng, 1e-10, 1e-3)
+    size, unit = (spread(rng, 1e-15, 1e15) if rng.random() < 0.7 else 1.0 for _ in range(2))
+    t0 = float(rng.choice([0, 0, 0, 3e5])) * unit * draw.end
+    count = int(rng.choice([1, 1, 2, 7, 40]))
+    shares = np.arange(1, count + 1) / count if rng.random() < 0.7 else np.geomspace(1, 1e-4, count)
+    end = t0 + unit * draw.end
+
+    def scaled(text: str, factor: str) -> str:
+        text = re.sub(r"\bs\b", "((t - t0)/tau)", re.sub(r"\bw\b", "(u/U)", text))
+        return f"{factor}*({text})"
+
+    ends: Any = [{"flux": 0} if g is None else {"u": scaled(g, "U")} for g in draw.ends]
+    problem = Problem(
+        alpha=draw.alpha,
+        x=(0, 1),
+        t=(t0, end),
+        M=kinds_in_time.M,
+        parameters={"U": size, "tau": unit, "t0": t0, **draw.parameters},
+        K=scaled(draw.diffusivity, "u/tau^alpha"),
+        source=scaled(draw.source, "U/tau^alpha"),
+        initial=[scaled(draw.initial, "U")] + ["0"] * (math.ceil(draw.alpha) - 1),
+        left=ends[0],
+        right=ends[1],
+        time=Slabs(rtol=rtol),
+        times=np.minimum(t0 + (end - t0) * shares, end).tolist(),
+    )
+
+    def measure(t: Array, x: Array, u: Array) -> float:
+        exact = size * draw.exact((t - t0) / unit)
+        start = np.abs(problem._model.numeric(problem._model.initial[0])(x=x)).max()
+        peak = max(np.abs(exact).max(), start, size * draw.peak)
+        allowed = rtol * np.abs(exact).max(axis=1) + 1e-10 * min(peak, 1) + _REFERENCE_ERROR * peak
+        return float((np.abs(u - exact).max(axis=1) / allowed).max())
+
+    return Case(kind.__name__, problem, measure)
+
+
+def outcome(case: Case) -> tuple[str, float]:
+    """Which of `OUTCOMES` it is, and the error over the tolerance. Any warning counts as one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            solution = solve(case.problem, engine="serial", dense=False)
+        except SolverError:
+            return "stopped", math.nan
+        share = case.measure(solution.t, solution.x, solution.u)
+    if solution.summary["warnings"]:
+        return "warned", share
+    return "right" if share <= 1 else "silently wrong", share
+
+
+def trial(bench: Bench) -> list[Record]:
+    """Hard problems in random units, by kind and outcome. `worst` is the error over the tolerance."""
+    counts: dict[str, Counter[str]] = {}
+    worst: dict[str, float] = {}
+    for number in range(2 if bench.quick else _COUNT):
+        case = in_time(number)
+        result, share = outcome(case)
+        if result != "right":
+            print(f"  problem {number} ({case.kind}): {result}", flush=True)
+        for name in (case.kind, "all"):
+            counts.setdefault(name, Counter())[result] += 1
+            worst[name] = max(worst.get(name, 0.0), share if result not in OUTCOMES[1:3] else 0.0)
+    return [
+        {"kind": name, **{key: counts[name][key] for key in OUTCOMES}, "worst": worst[name]}
+        for name in sorted(counts, key="all".__eq__)
+    ]
