@@ -7,9 +7,9 @@ import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from hpcfrac.engines.startup import start_petsc
+from hpcfrac.engines.startup import started_petsc
 
-PETSc = start_petsc()
+PETSc = started_petsc()
 
 Options = Mapping[str, object] | str | None
 

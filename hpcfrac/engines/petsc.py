@@ -16,12 +16,12 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import Newton, Verdict
 from hpcfrac.engines.options import options_applied
-from hpcfrac.engines.startup import start_petsc
+from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
 from hpcfrac.system.bands import jacobian_diagonals
 
-PETSc = start_petsc()
+PETSc = started_petsc()
 
 _NO_SUCH_FACTORISATION = 92  # PETSC_ERR_MISSING_FACTOR
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,16 +22,48 @@ def petsc_installed() -> bool:
     return False
 
 
-def start_petsc(arguments: Sequence[str] = ()) -> Any:
-    """The PETSc module. `arguments` count only the first time, as PETSc starts but once."""
+def _start_mpi() -> Any:
+    """mpi4py must own MPI, so that it outlives PETSc."""
+    import mpi4py
+
+    # Our threads never call MPI, and Open MPI drops a network library that is not thread-safe if
+    # more is asked of it. A level that the caller has set is kept.
+    if "thread_level" not in vars(mpi4py.rc):
+        mpi4py.rc.thread_level = "funneled"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "suspicious MPI")  # `choose` says it, with a remedy
+        from mpi4py import MPI
+    return MPI
+
+
+def _petsc_started() -> bool:
+    module = sys.modules.get("petsc4py.PETSc")
+    return module is not None and bool(module.Sys.isInitialized())
+
+
+def _petsc_world(MPI: Any, comm: Any) -> Any:
+    """The ranks that start PETSc together, and that it waits for at exit. Collective over `comm`.
+
+    All of them, if all are here and none has started it yet: then -log_view covers the job. Else
+    each starts its own, which serves any communicator later, whoever else has solved by then.
+    """
+    whole = comm.Get_size() == MPI.COMM_WORLD.Get_size()
+    return MPI.COMM_WORLD if whole and not comm.allreduce(_petsc_started()) else MPI.COMM_SELF
+
+
+def start_petsc(arguments: Sequence[str] = (), comm: Any = None) -> Any:
+    """The PETSc module, for a solve on `comm`, or else on the world.
+
+    `arguments` count only the first time, as PETSc starts but once.
+    """
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI")  # `choose` says it, with a remedy
-            import mpi4py.MPI  # noqa: F401  (mpi4py must own MPI, so that it outlives PETSc)
+        MPI = _start_mpi()
         import petsc4py
 
-        # PETSc's handler would turn a closed pipe or a SIGTERM into a crash report.
-        petsc4py.init(["hpcfrac", "-no_signal_handler", *arguments])
+        world = _petsc_world(MPI, MPI.COMM_WORLD if comm is None else comm)
+        if not _petsc_started():  # each call of init adds a collective step at exit
+            # PETSc's handler would turn a closed pipe or a SIGTERM into a crash report.
+            petsc4py.init(["hpcfrac", "-no_signal_handler", *arguments], comm=world)
         from petsc4py import PETSc
     except (ImportError, RuntimeError, ValueError, OSError) as error:
         given = f" with the options {' '.join(arguments)}" if arguments else ""
@@ -41,6 +74,11 @@ def start_petsc(arguments: Sequence[str] = ()) -> Any:
     if PETSc.ScalarType(0).dtype != float:
         raise InputError("this PETSc is not built for real double precision; use one that is")
     return PETSc
+
+
+def started_petsc() -> Any:
+    """The PETSc module. Once a solve has started it, this waits for no other rank."""
+    return sys.modules["petsc4py.PETSc"] if _petsc_started() else start_petsc()
 
 
 def engine_name(engine: str | None) -> str:
@@ -62,11 +100,15 @@ def require_petsc(engine: str, ranks: int) -> None:
 def choose(engine: str | None, comm: Any = None, arguments: Sequence[str] = ()) -> tuple[str, Any]:
     """The engine's name and its communicator, which is None for the serial engine."""
     name, started = engine_name(engine), launch()
+    if comm is not None and not comm:
+        raise InputError("comm is MPI.COMM_NULL; call solve only on the communicator's own ranks")
+    if comm is not None and hasattr(comm, "tompi4py"):
+        comm = comm.tompi4py()
     require_petsc(name, started.size if comm is None else comm.Get_size())
     if name == "serial":
         return name, None
 
-    start_petsc(arguments)
+    start_petsc(arguments, comm)
     from mpi4py import MPI
 
     if started.size > 1 and MPI.COMM_WORLD.Get_size() == 1:
@@ -75,6 +117,4 @@ def choose(engine: str | None, comm: Any = None, arguments: Sequence[str] = ()) 
             f"processes ({started.variable}), but {MPI.get_vendor()[0]} sees each as rank 0 of 1. "
             "Use this MPI's own mpiexec, or the srun --mpi type that it supports"
         )
-    if comm is None:
-        return name, MPI.COMM_WORLD
-    return name, comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    return name, MPI.COMM_WORLD if comm is None else comm
