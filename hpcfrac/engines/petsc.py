@@ -156,7 +156,7 @@ class PetscEngine:
         ksp = self._ksp = self._own(snes.getKSP())
         ksp.setType("gmres")
         if self._assembles:
-            ksp.setTolerances(rtol=1e-10)
+            ksp.setTolerances(rtol=1e-10, atol=0.0)
         else:
             snes.setMaxKSPFailures(10**6)  # `Newton` answers a stall with a stronger preconditioner
             pc = self._own(ksp.getPC())
@@ -167,6 +167,7 @@ class PetscEngine:
         )
         with options_applied(full_steps):
             snes.setFromOptions()
+        ksp.setInitialGuessNonzero(False)  # it would be the last Newton step, which is far larger
         if "ksp_type" in self._given and ksp.getType() != "preonly":
             newton.preconditioner.direct = False
         newton.adaptive &= not self._assembles
@@ -221,7 +222,10 @@ class PetscEngine:
             ):
                 self._restart = newton.restart
                 self._ksp.setGMRESRestart(newton.restart)
-            limits = zip(("rtol", "atol", "max_it"), newton.krylov_limits(), strict=True)
+            rtol, atol, most = newton.krylov_limits()
+            if self._ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:
+                atol = 0.0  # it has the units of u, which no other norm of the residual has
+            limits = ("rtol", rtol), ("atol", atol), ("max_it", most)
             self._ksp.setTolerances(**{k: v for k, v in limits if f"ksp_{k}" not in self._given})
 
     def _count_linear_solve(self) -> None:

@@ -113,3 +113,26 @@ def test_500_solves_keep_nothing(engine):
             before = resident()
     assert np.array_equal(first, last)
     assert resident() - before < 50 * last.nbytes  # one kept vector a solve would be 450
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-ksp_type fgmres",
+        "-ksp_type gcr",
+        "-ksp_pc_side right",
+        "-ksp_type bcgs -ksp_norm_type unpreconditioned",
+        "-snes_type newtonls -ksp_type fgmres",
+        "-ksp_initial_guess_nonzero",
+        "-snes_type newtonls -ksp_initial_guess_nonzero",
+    ],
+)
+@pytest.mark.parametrize("K", ["u", "u + u^3"])
+def test_no_krylov_method_depends_on_the_unit_of_time(K, options):
+    """With alpha = 1, multiplying K by c is dividing t by c. The residual shrinks, and u not."""
+    plain = solve(heat(1, rtol=1e-6, K=K, t=(0, 0.2), M=19), engine="serial")
+    slow = heat(1, rtol=1e-6, K=f"1e-15*({K})", t=(0, 0.2e15), M=19)
+    solution = solve(slow, petsc_options=options)
+    assert solution.summary["slabs"] <= plain.summary["slabs"] + 2
+    assert solution.summary["newton_iterations"] <= 2 * plain.summary["newton_iterations"]
+    assert np.abs(solution.u - plain.u).max() < 1e-6
