@@ -13,14 +13,24 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from hpcfrac.runtime.resources import address_space_is_limited
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters
 _WORTH_IT = 32 << 20
 
 
+def _available() -> bool:
+    return hasattr(mmap, "MADV_HUGEPAGE") and platform.libc_ver()[0] == "glibc"
+
+
 @contextmanager
 def huge_pages(size: int) -> Iterator[None]:
-    """For about `size` bytes. Pages that are never touched cost nothing."""
-    if size < _WORTH_IT or not hasattr(mmap, "MADV_HUGEPAGE") or platform.libc_ver()[0] != "glibc":
+    """For about `size` bytes, whose pages cost nothing until they are touched.
+
+    Where address space is limited they do cost: libraries, stacks and compiled code cannot be
+    placed in the heap, and would find no room beside it.
+    """
+    if size < _WORTH_IT or not _available() or address_space_is_limited():
         yield
         return
     libc = ctypes.CDLL(None)

@@ -9,8 +9,23 @@ import sys
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcfrac.runtime.team import Team
+
+# What a rank takes beside its arrays once a solve has been found to fit, as measured: loading the
+# kernels, or compiling them, which the leader does for all.
+_LOADING_BYTES, _COMPILING_BYTES = 40_000_000, 100_000_000
+
+
+class _CgroupFiles(NamedTuple):
+    limit: str
+    usage: str
+    prefix: str  # of the counts in memory.stat that take in the groups below
+
+
+_CGROUP_V1 = _CgroupFiles("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_CGROUP_V2 = _CgroupFiles("memory.max", "memory.current", "")
 
 
 def _reported(file: str, field: str) -> int | None:
@@ -27,25 +42,34 @@ def peak_memory() -> int:
     return _reported("/proc/self/status", "VmHWM") or unit * usage.ru_maxrss
 
 
-def _cgroup_limits() -> list[int]:
+def _room_in(cgroup: Path, files: _CgroupFiles) -> int:
+    """Its limit less its use. The kernel gives up cached files before it kills a process."""
+    limit, used = (int((cgroup / name).read_text()) for name in (files.limit, files.usage))
+    with suppress(OSError):
+        counts = (cgroup / "memory.stat").read_text()
+        cached = re.findall(rf"(?m)^{files.prefix}(?:in)?active_file (\d+)", counts)
+        used -= sum(map(int, cached))
+    return max(limit - max(used, 0), 0)
+
+
+def _cgroup_rooms() -> list[int]:
     """A scheduler or a container sets its limit on this process's cgroup or on a parent."""
-    limits = []
+    rooms = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
             folder = Path("/sys/fs/cgroup", controllers, group.lstrip("/"))
             for parent in (folder, *folder.parents):
-                with suppress(OSError, ValueError):
-                    limits.append(int((parent / name).read_text()))
-    return limits
+                with suppress(OSError, ValueError):  # no such controller, or a limit of "max"
+                    rooms.append(_room_in(parent, _CGROUP_V1 if controllers else _CGROUP_V2))
+    return rooms
 
 
 def node_memory() -> int:
     """What the ranks on this node may still take between them."""
     free = _reported("/proc/meminfo", "MemAvailable")
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return min([free or total, *_cgroup_limits()])
+    return min([free or total, *_cgroup_rooms()])
 
 
 def process_memory() -> float:
@@ -58,6 +82,14 @@ def process_memory() -> float:
     return min(room)
 
 
+def address_space_is_limited() -> bool:
+    """Whether pages count before they are touched: under a ulimit, or with no overcommitting."""
+    with suppress(OSError):
+        if Path("/proc/sys/vm/overcommit_memory").read_text().strip() == "2":
+            return True
+    return process_memory() < float("inf")
+
+
 def readable(count: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB"):
         if count < 1000:
@@ -67,7 +99,8 @@ def readable(count: float) -> str:
 
 
 def shortfall(team: Team, needed: float) -> tuple[float, float] | None:
-    """If some rank or node cannot take `needed` more bytes a rank: what it needs, and has."""
+    """If some rank or node cannot take `needed` bytes of arrays a rank: what it needs, and has."""
+    needed += _COMPILING_BYTES if team.leads else _LOADING_BYTES
     reports = team.everyone((os.uname().nodename, needed, node_memory(), process_memory()))
     by_node: Counter[str] = Counter()
     for node, wanted, _, _ in reports:
