@@ -98,6 +98,8 @@ def main(options: Namespace) -> int:
         outcome = job.execute(progress.update, source=options.problem)
     finally:
         progress.close()
+    if checkpoint:
+        stopper.finish()
 
     summary, written = {**outcome.summary, "resumed": job.resumed}, outcome.written
     status = summary["status"]

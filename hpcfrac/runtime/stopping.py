@@ -45,6 +45,11 @@ class Stopper:
         for number in SIGNALS:
             signal.signal(number, self._note)
 
+    def finish(self) -> None:
+        """Python drops its handlers as it exits, and a late signal would replace the exit code."""
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+
     def begin(self, state_bytes: float) -> None:
         self._saved_at = self._asked_at = time.monotonic()
         self._save_seconds = state_bytes / _DISK_RATE

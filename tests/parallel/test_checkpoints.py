@@ -15,6 +15,7 @@ from tests.processes import (
     hpcfrac,
     kill,
     launch,
+    python,
     ranks_of,
     read,
     started,
@@ -99,3 +100,20 @@ def test_without_a_checkpoint_a_signal_leaves_nothing_behind(folder):
         job.terminate()
         assert finish(job, timeout=10).code == -signal.SIGTERM
     assert files(folder) == []
+
+
+def test_a_second_signal_during_the_exit_leaves_the_exit_code(folder):
+    """A job may get one both from SLURM and from its shell. By now Python's handlers are gone."""
+    script = """
+import os, signal, sys
+from hpcfrac.cli.main import main
+
+class Late:
+    def __del__(self, kill=os.kill, pid=os.getpid(), number=int(signal.SIGUSR1)):
+        kill(pid, number)
+
+sys.late = Late()
+sys.exit(main())
+"""
+    run = "run", example("nonlinear"), "--set=equation.alpha=0.9", "--walltime", "00:00:00"
+    assert launch(python("-c", script, *run, "--engine=serial")).code == 75
