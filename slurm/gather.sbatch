@@ -3,13 +3,14 @@
 #SBATCH --job-name=hpcfrac-gather
 source "${HPCFRAC_SLURM:-slurm}/common.sh"
 
-results=() status=0
+size=${3:-$2} results=() status=0
 for task in $(seq "$2"); do
     if [ -e "$1/$task.nc" ]; then
         results+=("$1/$task.nc")
         continue
     fi
-    echo "task $task has no complete result; see $1/$task.out" >&2
+    offset=$(((task - 1) / size * size))
+    echo "task $task has no complete result; see $1/$(sweep_log $offset $((task - offset)))" >&2
     status=3
     if [ -e "$1/$task.partial.nc" ]; then results+=("$1/$task.partial.nc"); fi
 done

@@ -7,5 +7,6 @@ source "${HPCFRAC_SLURM:-slurm}/common.sh"
 
 folder=$1
 shift
-output=$folder/$SLURM_ARRAY_TASK_ID.nc
-[ -e "$output" ] || solve "$output" "$@" --set "$(sed -n "${SLURM_ARRAY_TASK_ID}p" "$folder/plan.txt")"
+task=$((${HPCFRAC_SWEEP_OFFSET:-0} + SLURM_ARRAY_TASK_ID))
+output=$folder/$task.nc
+[ -e "$output" ] || solve "$output" "$@" --set "$(sed -n "${task}p" "$folder/plan.txt")"

@@ -75,7 +75,7 @@ def main(options: Namespace) -> int:
         return 0
 
     study = _new_study(options)
-    if options.submit and (jobs := submit(study, options.threads, options.sbatch)):
+    if options.submit and (jobs := submit(study, options.sbatch)):
         if options.json:
             console.show_json({"status": "submitted", "jobs": jobs})
         elif not options.quiet:

@@ -33,10 +33,23 @@ class Launch:
     variable: str = ""
 
 
+def _typed_at_a_prompt() -> bool:
+    """Whether the shell of ``srun --pty`` started this process, alone, whatever the step's size.
+
+    The steps that the shell starts inherit its variables, but not its terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
+        return False
+    try:
+        os.close(os.open(os.ctermid(), os.O_RDONLY | os.O_NONBLOCK))
+    except OSError:
+        return False
+    return True
+
+
 def launch() -> Launch:
     for size, rank, name in _LAUNCHERS:
-        interactive_shell = size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ
-        if os.environ.get(size, "").isdigit() and not interactive_shell:
+        if os.environ.get(size, "").isdigit() and not (name == "srun" and _typed_at_a_prompt()):
             own = os.environ.get(rank, "0")
             return Launch(int(os.environ[size]), int(own) if own.isdigit() else 0, name, size)
     return Launch()
@@ -64,3 +77,12 @@ def launcher_command(given: str | None, ranks: int) -> list[str]:
     if not words and ranks == 1:
         return []
     return [*(words or [find_mpiexec() or "mpiexec"]), "-n", str(ranks)]
+
+
+def launcher_environment(threads: int) -> dict[str, str]:
+    """For `launcher_command`. It tells srun what it would not take over from the job."""
+    settings = {"SLURM_EXPORT_ENV": "ALL", "SRUN_EXPORT_ENV": "ALL"}
+    allotted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if (cpus := max(threads, int(allotted) if allotted.isdigit() else 1)) > 1:
+        settings["SRUN_CPUS_PER_TASK"] = str(cpus)
+    return os.environ | settings

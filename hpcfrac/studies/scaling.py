@@ -16,7 +16,7 @@ from hpcfrac.errors import InputError, suggestion
 from hpcfrac.io.records import make_folder, write_text
 from hpcfrac.march.plan import make_plan
 from hpcfrac.problem.model import Model
-from hpcfrac.runtime.launcher import launcher_command
+from hpcfrac.runtime.launcher import launcher_command, launcher_environment
 
 KINDS = ("strong", "weak", "fine-dx")
 _COMPARED_INTERVALS = 2000
@@ -80,6 +80,11 @@ class Study:
         stored = {key: value for key, value in asdict(self).items() if key != "folder"}
         write_text(self.folder / "study.json", json.dumps(stored, indent=2))
 
+    @property
+    def threads(self) -> int:
+        given = (word.partition("=") for word in self.arguments)
+        return next((int(value) for name, _, value in given if name == "--threads"), 1)
+
     def file(self, point: Point, suffix: str) -> Path:
         return self.folder / "runs" / f"ranks{point[0]}-M{point[1]}{suffix}"
 
@@ -106,7 +111,13 @@ class Study:
         try:
             with log.open("w") as file:
                 print(shlex.join(command), file=file, flush=True)
-                ended = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file)
+                ended = subprocess.run(
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=file,
+                    stderr=file,
+                    env=launcher_environment(self.threads),
+                )
         except OSError as error:
             raise InputError(
                 f"cannot start {command[0]}: {error.strerror}; see --launcher"

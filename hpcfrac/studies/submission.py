@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -16,8 +17,12 @@ _SCRIPT = '#!/bin/sh\nexec "$@"\n'
 
 
 def _slurm(*command: str) -> str:
+    # squeue takes filters from these, and would hide our jobs.
+    env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
-        ended = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        ended = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, env=env
+        )
     except OSError as error:
         raise InputError(
             f"cannot start {command[0]}: {error.strerror}; without SLURM, leave out --submit"
@@ -34,7 +39,7 @@ def _queued(study: Study, point: Point, queue: set[str]) -> str | None:
     return None
 
 
-def submit(study: Study, threads: int, sbatch_options: Sequence[str]) -> dict[str, str]:
+def submit(study: Study, sbatch_options: Sequence[str]) -> dict[str, str]:
     """Submit the runs that have neither ended nor a job, then a job that collects them all."""
     script, folder = study.folder / "job.sh", str(study.folder.resolve())
     write_text(script, _SCRIPT)
@@ -48,13 +53,13 @@ def submit(study: Study, threads: int, sbatch_options: Sequence[str]) -> dict[st
         )
         return answer.splitlines()[-1].split(";")[0]
 
-    queue, jobs = set(_slurm("squeue", "--me", "--noheader", "--format=%A").split()), {}
+    queue, jobs = set(_slurm("squeue", "--me", "--all", "--noheader", "--format=%A").split()), {}
     for point in study.points:
         if study.summary(point):
             continue
         name, size = (
             study.file(point, "").name,
-            [f"--ntasks={point[0]}", f"--cpus-per-task={threads}"],
+            [f"--ntasks={point[0]}", f"--cpus-per-task={study.threads}"],
         )
         jobs[name] = _queued(study, point, queue) or sbatch(
             name, size, ["--only", "{},{}".format(*point)]

@@ -34,11 +34,14 @@ TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 MpiDefault=pmi2
+KillOnBadExit=1
+MaxArraySize=4
 ReturnToService=2
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 State=UNKNOWN
 PartitionName=all Nodes=ALL Default=YES MaxTime=30 State=UP
+PartitionName=other Nodes=ALL MaxTime=30 State=UP
 """
 
 
@@ -75,7 +78,11 @@ def cluster():
         daemon("slurmctld", "-D", "-c")
         daemon("slurmd", "-D", "-N", host)
         try:
-            wait_for(lambda: launch(["sinfo", "-h", "-o", "%t"], env=env).out == "idle\n", 60, 0.3)
+            wait_for(
+                lambda: launch(["sinfo", "-h", "-p", "all", "-o", "%t"], env=env).out == "idle\n",
+                60,
+                0.3,
+            )
             yield env
         finally:
             print((home / "daemons.log").read_text()[-3000:])

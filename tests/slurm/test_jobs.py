@@ -8,14 +8,10 @@ import pytest
 
 from tests.manual import blocks, checkout, run_shell
 from tests.processes import ROOT, example, hpcfrac, launch, read, succeed, wait_for
+from tests.slurm.jobs import SLURM, drain, shown
 
 pytestmark = pytest.mark.slurm
-SLURM = ROOT / "slurm"
 LONG = example("fisher-kpp"), "--set=boundary.left.flux=sin(6*t)^2", "--set=domain.t=[0, 60]"
-
-
-def drain(cluster):
-    wait_for(lambda: not succeed(["squeue", "-h"], env=cluster).out, 400, 0.5)
 
 
 def table(path):
@@ -31,13 +27,14 @@ def submit_long_run(cluster, folder):
     return job
 
 
-def test_a_signalled_job_requeues_itself_and_ends_as_if_uninterrupted(cluster, folder):
-    job = submit_long_run(cluster, folder)
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec -launcher fork"])
+def test_a_signalled_job_requeues_itself_and_ends_as_if_uninterrupted(cluster, folder, launcher):
+    job = submit_long_run(cluster | {"HPCFRAC_LAUNCHER": launcher}, folder)
     succeed(["scancel", "--signal=USR1", job], env=cluster)
     drain(cluster)
     log = (folder / f"slurm-{job}.out").read_text()
     assert "stopped by SIGUSR1" in log and "2 ranks" in log
-    state = succeed(["scontrol", "show", "job", job], env=cluster).out
+    state = shown(cluster, job)
     assert "Restarts=1" in state and "JobState=COMPLETED" in state
     succeed(hpcfrac("run", *LONG, "-o", "whole.nc", ranks=2))
     assert np.abs(read("out.nc") - read("whole.nc")).max() < 1e-12
@@ -47,7 +44,7 @@ def test_a_cancelled_job_stays_cancelled(cluster, folder):
     job = submit_long_run(cluster, folder)
     succeed(["scancel", job], env=cluster)
     drain(cluster)
-    assert "JobState=CANCELLED" in succeed(["scontrol", "show", "job", job], env=cluster).out
+    assert "JobState=CANCELLED" in shown(cluster, job)
     assert (folder / "out.checkpoint").exists() and not (folder / "out.nc").exists()
 
 
