@@ -93,8 +93,9 @@ class Ledger:
         local, totals = sums[:, :q, 0, :N].max(axis=0), sums[:, :q, 1, :N].sum(axis=0)
         return local, totals * grid.dx + outflow, sizes.max(axis=0)
 
-    def measure(self, V: Array, rate: Array | None) -> Residuals:
-        """On the slab that the system is bound to. `rate` is D^alpha u, if it is at hand."""
+    def measure(self, V: Array, rate: Array | None, rounding: float = 0.0) -> Residuals:
+        """On the slab that the system is bound to. `rate` is D^alpha u, if it is at hand. A u
+        below `rounding` is only what is left of a larger one."""
         system, grid, model = self._system, self._system.grid, self._model
         with system.clock.event("Conservation"):
             local, imbalance, (of_u, of_k, of_rate, of_source) = self._tile_sums(V, rate)
@@ -107,6 +108,8 @@ class Ledger:
                 np.abs(C) @ np.abs(np.linalg.inv(C)).sum(axis=1)
             ).max()
             pointwise = in_time + of_source + largest(self._jacobian.coefficients.reaction) * of_u
+            if of_u < rounding:
+                pointwise += (np.abs(C).max() * rounding + of_source) / np.finfo(float).eps
             reduced = system.team.max([*local.ravel(), in_stencil, pointwise])
             local, (in_stencil, pointwise) = reduced[:-2].reshape(local.shape), reduced[-2:]
             imbalance = system.team.sum(imbalance)

@@ -66,6 +66,8 @@ class Newton:
         self.counts = Counts()
         #: Of GMRES. It starts short, because PETSc allocates its basis ten vectors at a time.
         self.restart = 4
+        #: A norm below which the iterate counts as zero, where a root takes it there.
+        self.negligible = 0.0
         self.between_steps: Callable[[], bool] = lambda: False
 
         # A ghost value's rounding is an error of eps/dx^d in a condition on a d-th derivative.
@@ -143,6 +145,8 @@ class Newton:
         if not math.isfinite(norm + step_norm):
             return Verdict.NOT_FINITE
         self._norm = norm
+        if step > 1 and max(norm, step_norm) < self.negligible:
+            return Verdict.CONVERGED
         self._sizes.append(step_norm / norm if norm else float(step_norm > 0))
         if self._linear_failures == 0 and self._settled():
             return Verdict.CONVERGED
@@ -167,6 +171,6 @@ class Newton:
         if (rate >= 0.7 and size < 1e-12) or (stuck and max(self._sizes[-2:]) < self._floor):
             self.noise = max(self._sizes[-2:])
             return True
-        if self.preconditioner.direct and rate > 0.05 and size > self._floor:
-            self.preconditioner.direct = False
+        if self.system.autonomous and rate > 0.05 and size > self._floor:
+            self.preconditioner.trusted = False
         return False

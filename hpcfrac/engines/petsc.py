@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -168,9 +168,14 @@ class PetscEngine:
         with options_applied(full_steps):
             snes.setFromOptions()
         ksp.setInitialGuessNonzero(False)  # it would be the last Newton step, which is far larger
+        if system.roots and snes.getType() == "newtonls":
+            snes.setLineSearchPreCheck(partial(_Shell(self._bend, N).apply, snes))
         if "ksp_type" in self._given and ksp.getType() != "preonly":
-            newton.preconditioner.direct = False
+            newton.preconditioner.trusted = False
         newton.adaptive &= not self._assembles
+
+    def _bend(self, V: Array, step: Array) -> None:
+        step[...] = self._newton.bent(V, step)
 
     def _vector(self, array: Array) -> Any:
         return self._own(

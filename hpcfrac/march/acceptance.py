@@ -91,7 +91,9 @@ class Policy:
         if place.width > _LEEWAY * longest and not place.shortest:
             return Rejection(Cause.GROWTH, "the solution grows too fast", width=longest)
 
-        rough = timeline.hidden_roughness if place.offset else timeline.data_vary
+        # Past alpha = 1 an impulse lasts in u's slope, long before u itself shows it.
+        singular = timeline.data_vary and (place.offset == 0 or self._alpha > 1)
+        rough = singular or (timeline.hidden_roughness and place.offset > 0)
         context = Context(
             atol=self.atol,
             peak=record.peak,
@@ -106,8 +108,10 @@ class Policy:
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio)
             if estimate.crude and not place.starting:
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing")
-        if barrier := self.branches.stepped_over(candidate, estimate.size):
+        if barrier := self.branches.stepped_over(candidate, self._slab, estimate.size):
             return Rejection(Cause.BARRIER, f"no slab is short enough to follow it past {barrier}")
+        if rate > 1 and not place.shortest and self.branches.tips_over(candidate, self._slab):
+            return Rejection(Cause.BARRIER, "the solution is on the brink of an instability")
         return Approval(estimate, rate)
 
     def _growth_rate(self, candidate: Candidate) -> float:

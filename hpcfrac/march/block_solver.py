@@ -131,6 +131,6 @@ class BlockSolver:
 
     def audit(self, rate: Array | None) -> Residuals | None:
         """The conservation residuals, or None if they show that the equation is not met."""
-        residuals = self.ledger.measure(self.V, rate)
+        residuals = self.ledger.measure(self.V, rate, self.newton.negligible)
         met = residuals.worst_relative < (np.inf if self.engine.user_controlled else _UNMET)
         return residuals if met else None

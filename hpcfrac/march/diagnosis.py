@@ -15,7 +15,7 @@ from hpcfrac.runtime.team import Team
 _WINDOW = 200  # slabs, over which progress is judged
 _PATIENCE = 30.0  # seconds, before a crawl is reported
 _MANY_SLABS = 3000  # still to come: fewer are no crawl, however large the grid
-_HOPELESS = 1e7  # slabs still to come, at the pace of a window in which solves keep failing
+_HOPELESS = 1e7  # slabs to double the time, at the pace of a window in which solves keep failing
 
 _REMEDIES = {
     Cause.NEWTON: "Newton's method keeps failing, as at a switch or a root in u; smooth it over a "
@@ -89,13 +89,13 @@ class Diagnosis:
     def _recent_rejections(self) -> Counter[Cause]:
         return Counter(cause for count, cause in self._rejected if count > self._count - _WINDOW)
 
-    def _slabs_to_come(self, elapsed: float) -> float:
+    def _slabs_for(self, duration: float) -> float:
         """At the present pace. Slabs that are still widening or shrinking apace give no figure."""
         widths = [width for width, _ in self._accepted]
         earlier, later = sum(widths[: len(widths) // 2]), sum(widths[len(widths) // 2 :])
         if len(widths) < 8 or not earlier / 30 < later < 3 * earlier:
             return 0.0
-        return (1 - elapsed / self._plan.model.span) / later * len(widths) / 2
+        return duration / self._plan.model.span / later * len(widths) / 2
 
     def _likely_cause(self) -> str:
         if pole := self._at_pole():
@@ -123,7 +123,7 @@ class Diagnosis:
             return None
         recent = self._recent_rejections()
         failing = recent[Cause.NEWTON] + recent[Cause.BARRIER] > _WINDOW / 10
-        if failing and self._slabs_to_come(elapsed) > _HOPELESS:
+        if failing and self._slabs_for(min(elapsed, self._plan.model.span - elapsed)) > _HOPELESS:
             return f"the slabs have become too short to finish: {self._likely_cause()}"
         return None
 
@@ -131,7 +131,7 @@ class Diagnosis:
         """A warning, once, when a run has taken a while and has most of its slabs ahead."""
         if self._reported:
             return None
-        to_come = self._slabs_to_come(elapsed)
+        to_come = self._slabs_for(self._plan.model.span - elapsed)
         if to_come < max(_MANY_SLABS, self._count):
             return None
         if self._team.max(time.monotonic() - self._started) < _PATIENCE:

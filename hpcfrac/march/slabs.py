@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import Verdict
+from hpcfrac.engines.newton import EPS, Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.acceptance import EXCUSED, Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
@@ -82,7 +82,8 @@ class SlabMarch:
 
     @property
     def atol(self) -> float:
-        return self._policy.atol
+        """What is allowed however small u is, rounding included."""
+        return self._policy.atol + 100 * EPS * self._policy.record.peak
 
     @property
     def done(self) -> bool:
@@ -201,6 +202,10 @@ class SlabMarch:
             return Rejection(Cause.BAD_DATA, str(error))
 
         self._guess(place.width)
+        if system.roots:
+            solver.newton.negligible = EPS * float(
+                system.to_unknown(np.array([self._policy.record.peak]))[0]
+            )
         verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
         if verdict is Verdict.CONVERGED:
             return None

@@ -112,6 +112,8 @@ class Tolerance:
         damping = min(size / of_known, 1.0) if of_known else 1.0
         floor = _ROUNDINGS * EPS * (size + terms * damping) + _NOISE * context.noise * size
         allowed = context.atol + self._settings.rtol * scale + 1e-300
+        if system.roots:  # u may end in finite time, and no digits of it are left just before
+            allowed += _ROUNDINGS * EPS * context.peak / _SAFETY
         # A misplaced switch is an impulse, felt a time d later as (h/d)^(1 - alpha) of itself.
         near = 0.0 if len(place.outputs) else min(place.distance, context.growth_time)
         lasting = (place.width / (1.0 if self._alpha > 1 else max(near, place.width))) ** (

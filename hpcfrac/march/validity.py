@@ -9,6 +9,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.checks import uncovered
+from hpcfrac.problem.evaluate import Numeric
 from hpcfrac.problem.model import SlabSettings, highest_derivative, holds_u
 from hpcfrac.problem.tables import TableCall
 from hpcfrac.runtime.team import Team
@@ -37,10 +38,16 @@ class Validity:
         rtol = self._rtol if exact else max(self._rtol, _BETWEEN_OUTPUTS)
         uses_x = any("x" in numeric.variables for numeric in self._watched)
         x = self._grid.row_positions() if uses_x else None
-        values = [numeric(u=u, x=x, t=offsets[:, None]) for numeric in self._watched]
-        ranges = self._team.max([(-np.min(v), np.max(v)) for v in values]) * (-1, 1)
-        for base, (least, most) in zip(self._bases, ranges, strict=False):
-            if least < -(atol + rtol * max(most, -least)):
+        slack = atol + rtol * float(self._team.max(np.abs(u).max()))
+
+        def extremes(numeric: Numeric) -> tuple[float, float]:
+            """The least and the most that it must be, if u is right to within `slack`."""
+            both = [numeric(u=u + s, x=x, t=offsets[:, None]) for s in (-slack, slack)]
+            return -np.min(np.maximum(*both)), np.max(np.minimum(*both))
+
+        ranges = self._team.max([extremes(numeric) for numeric in self._watched]) * (-1, 1)
+        for base, (least, _) in zip(self._bases, ranges, strict=False):
+            if least < 0:
                 yield (
                     f"negative {base}",
                     (

@@ -20,6 +20,7 @@ from hpcfrac.problem.evaluate import Numeric
 from hpcfrac.problem.model import Model, highest_derivative, holds_u
 
 _ROOT_STEPS = 60
+_RESOLVED = 0.01  # of a feature's height: the last coefficients, if the nodes follow it
 
 
 def _pointwise_parts(expression: Expr) -> Iterator[Expr]:
@@ -56,7 +57,7 @@ def _hides_nothing(part: Expr) -> bool:
 class Crossing:
     """The worst place between the nodes, on this rank."""
 
-    excess: float = 0.0  # of the expression there, beyond what the nodes lead one to expect
+    excess: float = 0.0  # of the expression there, beyond its values on either side
     size: float = 0.0  # of the expression at the nodes
     u: float = 0.0
 
@@ -87,22 +88,34 @@ class Barrier:
             b, at_b = np.where(left, b, point), np.where(left, at_b, value)
         return np.asarray(point)
 
-    def crossing(self, u: Array, x: Array, t: Array, noise: float) -> Crossing:
-        """`u` is (points, times). Values below `noise` do not count."""
+    def _beyond(self, there: Array, values: Array) -> Array:
+        """How far each of `there` lies outside the range of its row of `values`."""
+        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+        return np.asarray(np.nan_to_num(np.maximum(low - there, there - high)))
+
+    def crossing(self, u: Array, x: Array, t: Array, tail: Array, noise: float) -> Crossing:
+        """`u` is (points, times), of which values below `noise` do not count. `tail` takes the
+        last of those times to the last coefficients of their polynomial.
+
+        A feature is stepped over if the nodes do not see it, or see it without resolving it.
+        """
         values, worst = self._part(u=u, x=x[:, None], t=t), Crossing()
         values = np.where(np.isfinite(values), values, np.nan)
         for guard in self._guards:
             signs = np.sign(guard(u=u, x=x[:, None], t=t))
             changes = (signs[:, :-1] != 0) & (signs[:, 1:] * signs[:, :-1] <= 0)
             i, n = np.nonzero(changes & (abs(u[:, 1:]) + abs(u[:, :-1]) > noise))
-            if len(i):
-                ends = (np.array([u[i, k], t[k]]) for k in (n, n + 1))
-                place, time = self._zero(guard, x[i], *ends)
-                there = self._part(u=place, x=x[i], t=time)
-                low, high = np.fmin.reduce(values[i], axis=1), np.fmax.reduce(values[i], axis=1)
-                excess = np.nan_to_num(np.maximum(low - there, there - high) - (high - low))
-                if excess.max() > worst.excess:
-                    worst = Crossing(float(excess.max()), 0.0, float(place[excess.argmax()]))
+            if len(i) == 0:
+                continue
+            place, time = self._zero(guard, x[i], *(np.array([u[i, k], t[k]]) for k in (n, n + 1)))
+            span = np.column_stack([place, u[i].min(axis=1), u[i].max(axis=1)])
+            across = self._part(u=span, x=x[i, None], t=time[:, None])
+            height = self._beyond(across[:, 0], across[:, 1:])
+            unseen = self._beyond(across[:, 0], values[i]) > height / 2
+            rough = np.abs(values[i, -len(tail) :] @ tail).max(axis=1) > _RESOLVED * height
+            excess = np.where(unseen | rough, height, 0.0)
+            if excess.max() > worst.excess:
+                worst = Crossing(float(excess.max()), 0.0, float(place[excess.argmax()]))
         size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
         return Crossing(worst.excess, float(size), worst.u)
 

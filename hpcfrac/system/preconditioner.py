@@ -158,8 +158,15 @@ class Preconditioner:
         self._jacobian, self._system = jacobian, jacobian.system
         self._active: Fast | Exact = Fast(jacobian)
         self._factored: Array | None = None  # the C of the factors
-        #: Whether a solve is trusted to invert the Jacobian, with no Krylov method around it.
-        self.direct = self._system.autonomous
+        #: Whether an exact inverse may do without a Krylov method around it.
+        self.trusted = True
+
+    @property
+    def direct(self) -> bool:
+        """Whether a solve inverts the Jacobian."""
+        grid = self._system.grid
+        accurate = self.exact and grid.condition(grid.scheme.derivatives) < WELL_CONDITIONED
+        return self.trusted and (self._system.autonomous or accurate)
 
     def kernels(self) -> list[Kernel]:
         tridiagonal = self._system.grid.bandwidth == 1

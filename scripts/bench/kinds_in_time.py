@@ -7,7 +7,7 @@ those of the space-discrete problem: closed forms, quadrature, or SciPy at alpha
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,7 +69,6 @@ def _by_scipy(
     source: Callable[[float, Array], Array],
     left: Callable[[float], float] | None = None,
     diffusivity: float = 1.0,
-    cuts: Sequence[float] = (),
 ) -> Draw:
     """Sealed on the right, and on the left too unless `left` gives the value there."""
     waves = draw["alpha"] == 2
@@ -82,22 +81,18 @@ def _by_scipy(
         return np.append(state[M + 2 :], total) if waves else total
 
     def exact(times: Array) -> Array:
-        state, now, found = np.append(start, [0.0] * (M + 2) * waves), 0.0, {}
-        for stop in np.union1d(times, [cut for cut in cuts if cut < times[-1]]):
-            if stop > now:
-                method = "DOP853" if waves else "LSODA"
-                run = solve_ivp(right_side, (now, stop), state, method, rtol=1e-13, atol=1e-24)
-                assert run.success, run.message
-                state, now = run.y[:, -1], stop
-            found[stop] = np.append(left(stop) if left else state[0], state[1 : M + 2])
-        return np.array([found[time] for time in times])
+        state, method = np.append(start, [0.0] * (M + 2) * waves), "DOP853" if waves else "LSODA"
+        run = solve_ivp(right_side, (0, times[-1]), state, method, times, rtol=1e-13, atol=1e-20)
+        assert run.success, run.message
+        run.y[0] = list(map(left, times)) if left else run.y[0]
+        return np.asarray(run.y[: M + 2].T)
 
     return Draw(exact=exact, **draw)
 
 
 def uptake(rng: Generator) -> Draw:
     """A pole or a notch just past zero, with a supply that may swing."""
-    K, V, swing = spread(rng, 1e-8, 1e-2), spread(rng, 5, 50), rng.choice([0, 0.5])
+    K, V, swing = spread(rng, 1e-7, 1e-2), spread(rng, 5, 50), rng.choice([0, 0.5])
     forms: list[tuple[str, Callable[[Array], Array]]] = [
         ("w/(K + w)", lambda w: w / (K + abs(w))),
         ("w^2/(K^2 + w^2)", lambda w: w * abs(w) / (K**2 + w**2)),

@@ -87,7 +87,7 @@ def outcome(case: Case) -> tuple[str, float]:
 
 
 def trial(bench: Bench) -> list[Record]:
-    """Hard problems in random units, by kind and outcome. `worst` is the error over the tolerance."""
+    """Hard problems in random units, by outcome. `worst` is the error over the tolerance."""
     counts: dict[str, Counter[str]] = {}
     worst: dict[str, float] = {}
     for number in range(2 if bench.quick else _COUNT):

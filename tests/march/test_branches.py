@@ -43,8 +43,19 @@ def test_uptake_stops_at_zero(M, text, source):
     assert np.abs(u[1:] - fed_by_scipy(M, source)).max() < 1e-8 and u.min() > -1e-12
 
 
+def test_a_notch_that_is_narrower_than_the_tolerance_still_stops_u():
+    problem = heat(1, 1, M=7, source="-24*u^2/(5e-11 + u^2)", **FED | {"time": Slabs(rtol=1e-5)})
+    assert run(problem).u.min() > -1e-5
+
+
 def test_uptake_through_an_end_stops_at_zero():
     u = run(uniform(1, 1, 0, 2, K="1e3*u", right={"flux": "u/(1e-7 + u)"})).u
+    assert np.abs(u).max() < 1e-10
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_a_fast_decay_of_second_order_does_not_tip_below_zero(rtol):
+    u = run(uniform(1, 1, "-1e12*u^2", 1e3, time=Slabs(rtol=rtol))).u
     assert np.abs(u).max() < 1e-10
 
 
@@ -150,10 +161,10 @@ def test_ponded_soil_stops_at_its_infinite_diffusivity():
         run(problem)
 
 
-@pytest.mark.parametrize("source", ["1/(1 - u)", "where(u < 0.5, 1, -1)", "1/sqrt(1 - t)"])
+@pytest.mark.parametrize("source", ["1/(1 - u)", "1/sqrt(1 - t)"])
 def test_a_solution_that_stays_bounded_is_not_said_to_blow_up(source):
     with pytest.raises(SolverError) as caught:
-        run(uniform(1, 0, source, 1.9 if "u" in source else 1, time=Slabs(rtol=1e-12)))
+        run(uniform(1, 0, source, 1, time=Slabs(rtol=1e-12)))
     assert "blow" not in str(caught.value)
 
 

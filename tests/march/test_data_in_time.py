@@ -45,6 +45,12 @@ def test_no_pulse_or_step_falls_between_samples(source, end, value):
     assert total(source, end) == pytest.approx(value, rel=2e-8 if "1e-9" not in source else 1e-6)
 
 
+def test_an_impulse_sets_a_wave_in_motion():
+    source, time = "exp(-((t - 0.157)/7e-7)^2)/7e-7", Slabs(rtol=1e-3)
+    u = solve(uniform(2, 0, source, 0.3, time=time)).u
+    assert u == pytest.approx(0.143 * math.sqrt(math.pi), rel=1e-3)
+
+
 def test_a_pulse_that_is_narrow_in_space_too():
     problem = heat(1, 0, K="1e-30*u", source="exp(-((x - 0.51)^2 + (t - 1.3)^2)/1e-8)", times=[2])
     assert solve(problem).u[0, 51] == pytest.approx(1e-4 * math.sqrt(math.pi), rel=1e-6)

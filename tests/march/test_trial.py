@@ -1,0 +1,9 @@
+"""A sample of the benchmark's trial."""
+
+import pytest
+from bench import trial
+
+
+@pytest.mark.parametrize("number", range(30))
+def test_a_hard_problem_in_random_units_is_right(number):
+    assert trial.outcome(trial.in_time(number))[0] == "right"
