@@ -58,7 +58,8 @@ class Diagnosis:
             next((s for w, s in reversed(self._accepted) if w > factor * width), math.nan)
             for factor in (1e2, 1e4)
         ]
-        return size - earlier[0] > 0.4 * (earlier[0] - earlier[1]) > 1e-3 * size
+        late, early = size - earlier[0], earlier[0] - earlier[1]
+        return late > 1e-3 * size and late > 0.4 * early > 0
 
     def stopped(self, elapsed: float, reason: str) -> str:
         where = f"the solve stopped at {self._where(elapsed)}"

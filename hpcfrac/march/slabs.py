@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,7 @@ class SlabMarch:
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
         saved = dict(scalars["position"])
-        self._at = Position(**{field.name: saved.pop(field.name) for field in fields(Position)})
+        self._at = Position(**{key: saved.pop(key) for key in vars(self._at) if key in saved})
         saved["growth"] = Growth(**saved.get("growth", {}))
         self._policy.record, self._control = Record(**saved), Controller(**scalars["controller"])
         self._memory.restore(arrays["memory"], scalars["last_width"], self._control.N)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import i0e
 
-from hpcfrac import solve
+from hpcfrac import Slabs, solve
 from hpcfrac.problem.bounds import enclose
 from tests.reference import eigenvalue, heat, ml, over_tolerance, uniform
 
