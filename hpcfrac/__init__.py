@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hpcfrac.errors import HpcfracError, HpcfracWarning, InputError, SolverError
+    from hpcfrac.expressions.tables import Table
     from hpcfrac.problem.reader import load
     from hpcfrac.problem.statement import Global, Problem, Slabs
-    from hpcfrac.problem.tables import Table
     from hpcfrac.solution import Solution
     from hpcfrac.solver import solve
 
@@ -35,7 +35,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("HpcfracError", "HpcfracWarning", "InputError", "SolverError"), "errors"),
     **dict.fromkeys(("Global", "Problem", "Slabs"), "problem.statement"),
-    "Table": "problem.tables",
+    "Table": "expressions.tables",
     "load": "problem.reader",
     "Solution": "solution",
     "solve": "solver",

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfrac.arrays import Array
-from hpcfrac.conservation import laws
-from hpcfrac.conservation.laws import Law
 from hpcfrac.errors import InputError
 from hpcfrac.march.block_solver import Step
 from hpcfrac.march.run import Run
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.statement import Problem
+from hpcfrac.spatial.line import laws
+from hpcfrac.spatial.line.laws import Law
 
 if TYPE_CHECKING:
     import xarray

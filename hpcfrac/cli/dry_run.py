@@ -20,7 +20,7 @@ from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.launcher import launch
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.system.slab import SlabSystem
+from hpcfrac.spatial.line.slab import SlabSystem
 
 _INTERPRETER_BYTES = 290_000_000  # Python and its libraries on each rank, while Numba compiles
 _CHECKED_POINTS = 199_999

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.conservation.kernels import local_terms, three_point_terms
-from hpcfrac.conservation.laws import first_face, flux_from, moments, rate_on
+from hpcfrac.linear.vectors import largest
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.runtime.simd import WIDTH
-from hpcfrac.system.jacobian import Jacobian
-from hpcfrac.system.kernels import largest
-from hpcfrac.system.operator import Scratch, Tile
-from hpcfrac.system.slab import rows_of
+from hpcfrac.spatial.line.jacobian import Jacobian
+from hpcfrac.spatial.line.law_kernels import local_terms, three_point_terms
+from hpcfrac.spatial.line.laws import first_face, flux_from, moments, rate_on
+from hpcfrac.spatial.line.operator import Scratch, Tile
+from hpcfrac.spatial.line.slab import rows_of
 
 KINDS = ("local", "local_relative", "global", "global_relative")
 

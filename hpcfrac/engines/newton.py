@@ -16,12 +16,12 @@ from typing import Protocol
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.linear.vectors import largest, take_step
 from hpcfrac.runtime.simd import WIDTH
-from hpcfrac.system.jacobian import Jacobian
-from hpcfrac.system.kernels import largest, take_step
+from hpcfrac.spatial.line.jacobian import Jacobian
+from hpcfrac.spatial.line.slab import SlabSystem
 from hpcfrac.system.preconditioner import Preconditioner
 from hpcfrac.system.roots import bend_step
-from hpcfrac.system.slab import SlabSystem
 
 EPS = float(np.finfo(float).eps)
 RESTART = 30

@@ -19,7 +19,7 @@ from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
-from hpcfrac.system.bands import jacobian_diagonals
+from hpcfrac.spatial.line.bands import jacobian_diagonals
 
 PETSc = started_petsc()
 

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import Piece, TimeBlock
 from hpcfrac.conservation.ledger import Ledger, Residuals
 from hpcfrac.engines.newton import EPS, Engine, Newton, Verdict
 from hpcfrac.errors import SolverError
+from hpcfrac.linear.vectors import largest
 from hpcfrac.problem.model import Model
-from hpcfrac.system.kernels import largest
 from hpcfrac.system.preconditioner import ILL_CONDITIONED
-from hpcfrac.temporal.block import Piece, TimeBlock
 
 _ROUNDING_LIMIT = 10.0  # past this, a step that looks small may be a wrong one
 _UNMET = 1e-6

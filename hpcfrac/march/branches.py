@@ -6,12 +6,13 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import EPS
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import U
 from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.barriers import barriers_of
-from hpcfrac.problem.functions import U, derivative
 from hpcfrac.problem.model import SIDES
-from hpcfrac.system.slab import SlabSystem
+from hpcfrac.spatial.line.slab import SlabSystem
 from hpcfrac.temporal.radau import RadauSlab
 
 _FELT = 1e-3  # of an expression's size: a smaller feature cannot stop the solution

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from hpcfrac.arrays import Array
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import X, holds_u
 from hpcfrac.march.initial import initial_part
-from hpcfrac.problem.functions import X, derivative
-from hpcfrac.problem.model import Model, holds_u
+from hpcfrac.problem.model import Model
 
 
 def _gap(model: Model, x: float, d: int, condition: object, times: Array) -> Array:

@@ -7,14 +7,15 @@ import math
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import TimeBlock
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import U, holds_u
 from hpcfrac.march.plan import Plan
-from hpcfrac.problem.functions import U, derivative
-from hpcfrac.problem.model import Model, holds_u
+from hpcfrac.problem.model import Model
 from hpcfrac.runtime.team import Team
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.system.pointwise import sample
-from hpcfrac.system.slab import SlabSystem
-from hpcfrac.temporal.block import TimeBlock
+from hpcfrac.spatial.line.field import sample
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.slab import SlabSystem
 
 
 def initial_data(model: Model, grid: Grid, team: Team) -> dict[float, Array]:

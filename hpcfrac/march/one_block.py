@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import Piece, TimeBlock
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
@@ -17,8 +18,7 @@ from hpcfrac.march.guess import bend
 from hpcfrac.march.initial import initial_part
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import GlobalSettings
-from hpcfrac.system.slab import rows_of
-from hpcfrac.temporal.block import Piece, TimeBlock
+from hpcfrac.spatial.line.slab import rows_of
 from hpcfrac.temporal.spectral import SpectralBlock
 
 _NEWTON_STEPS = 60

@@ -12,13 +12,13 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
 from hpcfrac.march.timeline import Timeline
 from hpcfrac.problem.checks import ill_posed
-from hpcfrac.problem.form import Form, prepare
 from hpcfrac.problem.model import GlobalSettings, Model
-from hpcfrac.spatial.closure import Closure, EndKind, close, stable_alpha
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.spatial.scheme import SpaceScheme
-from hpcfrac.system.pairs import may_need_pairs
-from hpcfrac.system.slab import SlabSystem
+from hpcfrac.spatial.line.closure import Closure, EndKind, close, stable_alpha
+from hpcfrac.spatial.line.form import Form, prepare
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.pairs import may_need_pairs
+from hpcfrac.spatial.line.scheme import SpaceScheme
+from hpcfrac.spatial.line.slab import SlabSystem
 from hpcfrac.temporal.control import MOST_NODES, nodes_for, persistence
 from hpcfrac.temporal.polynomials import family_nodes
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.engines.newton import EPS
+from hpcfrac.linear.vectors import largest
 from hpcfrac.march.block_solver import BlockSolver
 from hpcfrac.march.candidate import Candidate
-from hpcfrac.system.kernels import largest
 from hpcfrac.temporal.radau import RadauSlab
 
 _QUADRATURE = 4.0  # the integral of a singularity is missed by more than its tail shows

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import Piece
 from hpcfrac.conservation.ledger import Ledger
 from hpcfrac.engines.newton import Counts, Engine, Newton
 from hpcfrac.engines.serial import SerialEngine
@@ -30,8 +31,7 @@ from hpcfrac.runtime.heap import huge_pages
 from hpcfrac.runtime.launcher import THREAD_VARIABLES
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.system.slab import SlabSystem
-from hpcfrac.temporal.block import Piece
+from hpcfrac.spatial.line.slab import SlabSystem
 
 PRECONDITIONERS = ("auto", "fast", "exact")
 

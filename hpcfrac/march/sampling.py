@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import Piece
 from hpcfrac.march.plan import Plan
 from hpcfrac.runtime.team import Team
-from hpcfrac.temporal.block import Piece
 
 _BATCH_VALUES = 1 << 20
 

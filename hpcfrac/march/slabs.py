@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.block import Piece, TimeBlock
 from hpcfrac.engines.newton import EPS, Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.acceptance import EXCUSED, Approval, Cause, Policy, Record, Rejection
@@ -18,7 +19,6 @@ from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.diagnosis import Diagnosis
 from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
-from hpcfrac.temporal.block import Piece, TimeBlock
 from hpcfrac.temporal.control import Controller
 from hpcfrac.temporal.growth import Growth
 from hpcfrac.temporal.memory import Memory

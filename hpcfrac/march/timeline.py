@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.functions import T
+from hpcfrac.expressions.symbols import T
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.problem.signals import Samples, signals_of
 from hpcfrac.problem.switches import Switches, resolution

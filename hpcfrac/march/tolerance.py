@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.engines.newton import EPS
+from hpcfrac.linear.vectors import largest
 from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.initial import zero_may_grow
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
-from hpcfrac.system.kernels import largest
-from hpcfrac.system.slab import SlabSystem
+from hpcfrac.spatial.line.slab import SlabSystem
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.symbols import highest_derivative, holds_u
+from hpcfrac.expressions.tables import TableCall
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.checks import uncovered
-from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.model import SlabSettings, highest_derivative, holds_u
-from hpcfrac.problem.tables import TableCall
+from hpcfrac.problem.model import SlabSettings
 from hpcfrac.runtime.team import Team
 
 _BETWEEN_OUTPUTS = 1e-2

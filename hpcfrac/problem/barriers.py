@@ -15,9 +15,10 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem import functions as f
-from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.model import Model, highest_derivative, holds_u
+from hpcfrac.expressions import functions as f
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.symbols import U, X, highest_derivative, holds_u
+from hpcfrac.problem.model import Model
 
 _ROOT_STEPS = 60
 _RESOLVED = 0.01  # of a feature's height: the last coefficients, if the nodes follow it
@@ -46,11 +47,11 @@ def _hides_nothing(part: Expr) -> bool:
     """A sum of products of plain powers and exponentials is as smooth as it looks."""
     if part.is_Add or part.is_Mul:
         return all(map(_hides_nothing, part.args))
-    if not holds_u(part) or part == f.U:
+    if not holds_u(part) or part == U:
         return True
     if part.is_Pow:
         return bool(part.exp.is_Number and part.exp > 0) and _hides_nothing(part.base)
-    return part.func in (f.exp, f.expm1) and not holds_u(f.derivative(part.args[0], f.U))
+    return part.func in (f.exp, f.expm1) and not holds_u(f.derivative(part.args[0], U))
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Barrier:
     def __init__(self, model: Model, key: str, part: Expr) -> None:
         self.key, self._part = key, model.numeric(part)
         self._guards = [model.numeric(guard) for guard in _guards(part)]
-        self.uses_x = part.has(f.X)
+        self.uses_x = part.has(X)
 
     def _zero(self, guard: Numeric, x: Array, a: Array, b: Array) -> Array:
         """(u, t) where the guard vanishes on the way from `a` to `b`, which are (u, t) too."""

@@ -9,9 +9,10 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
-from hpcfrac.problem.functions import derivative, jet
-from hpcfrac.problem.model import SIDES, Model, highest_derivative, holds_u
-from hpcfrac.problem.tables import TableCall
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import highest_derivative, holds_u, jet
+from hpcfrac.expressions.tables import TableCall
+from hpcfrac.problem.model import SIDES, Model
 
 _PROBES = 257
 

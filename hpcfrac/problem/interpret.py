@@ -11,20 +11,21 @@ import numpy as np
 import sympy
 from sympy import Expr
 
+from hpcfrac import limits
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located, shown, shown_time
-from hpcfrac.problem import limits
+from hpcfrac.expressions.convert import as_expression, opaque_arguments
+from hpcfrac.expressions.elementwise import Range, why_not_elementwise
+from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.functions import FUNCTIONS, bracket, mittag_leffler
+from hpcfrac.expressions.gridded import GridValues, initial_entries, is_array
+from hpcfrac.expressions.parser import Scope
+from hpcfrac.expressions.symbols import JETS, T, X, holds_u
+from hpcfrac.expressions.tables import Table, table_function
+from hpcfrac.expressions.values import Constants, choice, flag, is_list, keyed
 from hpcfrac.problem.checks import check_conditions, check_tables
-from hpcfrac.problem.convert import as_expression, opaque_arguments
-from hpcfrac.problem.elementwise import Range, why_not_elementwise
-from hpcfrac.problem.evaluate import value_of
-from hpcfrac.problem.functions import FUNCTIONS, T, X, bracket, mittag_leffler
-from hpcfrac.problem.gridded import GridValues, initial_entries, is_array
-from hpcfrac.problem.model import JETS, End, GlobalSettings, Model, SlabSettings, holds_u
-from hpcfrac.problem.parser import Scope
+from hpcfrac.problem.model import End, GlobalSettings, Model, SlabSettings
 from hpcfrac.problem.statement import Default, Global, Slabs
-from hpcfrac.problem.tables import Table, table_function
-from hpcfrac.problem.values import Constants, choice, flag, is_list, keyed
 
 if TYPE_CHECKING:
     from hpcfrac.problem.statement import Problem

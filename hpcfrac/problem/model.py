@@ -17,21 +17,11 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem import limits
-from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.functions import T, jet
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.symbols import T, jet
 
-JETS = tuple(jet(order) for order in range(limits.Q + limits.DERIVATIVE_IN_K + 1))
 SIDES = ("left", "right")
 _FAR = 16  # runs' lengths: from a t0 this large, its rounding is felt in the data
-
-
-def holds_u(expression: Expr) -> bool:
-    return not expression.free_symbols.isdisjoint(JETS)
-
-
-def highest_derivative(expression: Expr) -> int:
-    return max((JETS.index(s) for s in expression.free_symbols if s in JETS), default=0)
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from hpcfrac import limits
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
-from hpcfrac.problem import limits
-from hpcfrac.problem.gridded import initial_entries, is_array, recorded
+from hpcfrac.expressions.gridded import initial_entries, is_array, recorded
+from hpcfrac.expressions.tables import Table
+from hpcfrac.expressions.text import decode, plain, read_bytes
+from hpcfrac.expressions.values import choice, is_list, keyed
 from hpcfrac.problem.statement import Default, Global, Problem, Slabs
-from hpcfrac.problem.tables import Table
-from hpcfrac.problem.text import decode, plain, read_bytes
-from hpcfrac.problem.values import choice, is_list, keyed
 
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
 _KEYS = {

@@ -11,10 +11,11 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.problem.bounds import enclose
-from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.functions import Call, T, X, mittag_leffler
-from hpcfrac.problem.model import SIDES, Model, holds_u
+from hpcfrac.expressions.bounds import enclose
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.functions import Call, mittag_leffler
+from hpcfrac.expressions.symbols import T, X, holds_u
+from hpcfrac.problem.model import SIDES, Model
 
 _POSITIONS = 257  # at most; a coarser grid has all its points watched
 _SCANNED_POSITIONS = 33  # of a Python function, which may be slow

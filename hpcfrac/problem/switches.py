@@ -9,11 +9,12 @@ import numpy as np
 from sympy import Expr, S
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.bounds import enclose
-from hpcfrac.problem.functions import Call, T, X, define
-from hpcfrac.problem.model import Model, holds_u
+from hpcfrac.expressions.bounds import enclose
+from hpcfrac.expressions.functions import Call, define
+from hpcfrac.expressions.symbols import T, X, holds_u
+from hpcfrac.expressions.tables import TableCall
+from hpcfrac.problem.model import Model
 from hpcfrac.problem.signals import Signal, data_formulas
-from hpcfrac.problem.tables import TableCall
 
 _MOST_CELLS = 1 << 20
 _TOO_EARLY = 1e-15  # of the run: the slabs at t0 are graded anyway

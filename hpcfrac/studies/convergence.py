@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcfrac import limits
 from hpcfrac.errors import InputError
-from hpcfrac.problem import limits
 from hpcfrac.problem.model import GlobalSettings, SlabSettings
 from hpcfrac.problem.statement import Default, Global, Problem, Slabs
 from hpcfrac.runtime.team import Team

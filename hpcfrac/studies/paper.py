@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import rgamma
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.functions import mittag_leffler_values
+from hpcfrac.expressions.functions import mittag_leffler_values
 from hpcfrac.problem.statement import Global, Problem
 from hpcfrac.solution import Solution
 

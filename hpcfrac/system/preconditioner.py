@@ -7,18 +7,19 @@ from importlib import import_module
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.linear import sweeps
+from hpcfrac.linear.banded import PartitionedBand
+from hpcfrac.linear.modes import Modes, decompose
+from hpcfrac.linear.vectors import take_step
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.jit import Kernel
-from hpcfrac.system import sweeps
-from hpcfrac.system.banded import PartitionedBand
-from hpcfrac.system.bands import jacobian_diagonals, spatial_bands
-from hpcfrac.system.boundary import EndSlopes
-from hpcfrac.system.jacobian import Coefficients, Jacobian
-from hpcfrac.system.kernels import BLOCK, NOTHING, take_step
-from hpcfrac.system.modes import Modes, decompose
-from hpcfrac.system.operator import Scratch, Slope
-from hpcfrac.system.pairs import WELL_CONDITIONED, ShiftedPairs, may_need_pairs
-from hpcfrac.system.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
+from hpcfrac.spatial.line.bands import jacobian_diagonals, spatial_bands
+from hpcfrac.spatial.line.boundary import EndSlopes
+from hpcfrac.spatial.line.jacobian import Coefficients, Jacobian
+from hpcfrac.spatial.line.kernels import BLOCK, NOTHING
+from hpcfrac.spatial.line.operator import Scratch, Slope
+from hpcfrac.spatial.line.pairs import WELL_CONDITIONED, ShiftedPairs, may_need_pairs
+from hpcfrac.spatial.line.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
 
 ILL_CONDITIONED = 1e14
 _SAMPLED_ROWS = 512

@@ -23,8 +23,8 @@ from bench.common import Bench, Record, best_time, output_of
 from hpcfrac import Problem, load, solve
 from hpcfrac.examples import FOLDER
 from hpcfrac.io.figures import label, new_figure, save_figure
+from hpcfrac.linear.interface import InterfaceSystem
 from hpcfrac.runtime.team import Team
-from hpcfrac.system.interface import InterfaceSystem
 
 _RANKS = (1, 2, 16, 128, 1024, 4096)
 _LANES = 4  # of the 8 nodes of a slab at this tolerance

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import i0e
 
 from hpcfrac import Slabs, solve
-from hpcfrac.problem.bounds import enclose
+from hpcfrac.expressions.bounds import enclose
 from tests.reference import eigenvalue, heat, ml, over_tolerance, uniform
 
 TIDE = 12.42

@@ -3,7 +3,7 @@
 import mpmath
 import pytest
 
-from hpcfrac.problem.functions import mittag_leffler_values
+from hpcfrac.expressions.functions import mittag_leffler_values
 
 POINTS = [-9, -2, -0.5, -0.49, -1e-9, 0, 1e-9, 0.49, 0.5, 1, 2, 9]
 

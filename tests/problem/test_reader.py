@@ -7,9 +7,8 @@ from contextlib import suppress
 
 import pytest
 
-from hpcfrac import InputError, load
+from hpcfrac import InputError, limits, load
 from hpcfrac.examples import names
-from hpcfrac.problem import limits
 from hpcfrac.problem.reader import as_toml, parse_problem
 from tests.processes import example, hpcfrac, launch
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from hpcfrac.problem import limits
+from hpcfrac import limits
 from tests.manual import PAGES, blocks, checkout, run_shell
 from tests.processes import ROOT, hpcfrac, python, succeed
 

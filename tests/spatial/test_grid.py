@@ -6,7 +6,7 @@ import pytest
 
 from hpcfrac import InputError
 from hpcfrac.march.plan import make_plan
-from hpcfrac.spatial.stencils import HALF, centred
+from hpcfrac.spatial.line.stencils import HALF, centred
 from tests.reference import heat
 
 SEALED = {"left": {"flux": 0}, "right": {"flux": 0}}

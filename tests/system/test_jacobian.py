@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from hpcfrac import Global, SolverError, solve
+from hpcfrac.linear.interface import InterfaceSystem
+from hpcfrac.linear.vectors import largest, take_step
 from hpcfrac.march.run import Run, Settings
 from hpcfrac.runtime import jit
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
-from hpcfrac.system.interface import InterfaceSystem
-from hpcfrac.system.kernels import largest, take_step
 from tests.reference import heat, manufactured, paper
 
 CASES = {

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.system.boundary import EndSlopes
-from hpcfrac.system.kernels import NOTHING, largest
-from hpcfrac.system.operator import EndData, Scratch, Slope, Tile, part
-from hpcfrac.system.pointwise import Field
-from hpcfrac.system.slab import SlabSystem, rows_of
+from hpcfrac.linear.vectors import largest
+from hpcfrac.spatial.line.boundary import EndSlopes
+from hpcfrac.spatial.line.field import Field
+from hpcfrac.spatial.line.kernels import NOTHING
+from hpcfrac.spatial.line.operator import EndData, Scratch, Slope, Tile, part
+from hpcfrac.spatial.line.slab import SlabSystem, rows_of
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,12 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from hpcfrac.problem import functions as f
+from hpcfrac.expressions import functions as f
+from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import JETS, T, U, X, highest_derivative, holds_u, jet
 from hpcfrac.problem.checks import total_order
-from hpcfrac.problem.evaluate import value_of
-from hpcfrac.problem.functions import U, X, derivative, jet
-from hpcfrac.problem.model import JETS, End, Model, highest_derivative, holds_u
+from hpcfrac.problem.model import End, Model
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _root_exponent(model: Model, K: Expr) -> Expr:
     serves all its values.
     """
     powers = [call.args[1] for call in K.atoms(f.continued) if call.args[0] == U]
-    roots = [m for m in powers if not m.has(X, f.T) and (m.free_symbols or 0 < m < 1)]
+    roots = [m for m in powers if not m.has(X, T) and (m.free_symbols or 0 < m < 1)]
     if not roots:
         return S.One
     m = min(sorted(roots, key=str), key=lambda m: abs(value_of(m, model.parameters)))
@@ -114,7 +115,7 @@ def roots_in(model: Model, expression: Expr) -> tuple[tuple[float, float], ...]:
         base, exponent = call.args[:2]
         base = base.replace(f.maximum, lambda a, b: a + b if 0 in (a, b) else f.maximum(a, b))
         slope = derivative(base, U)
-        if slope != 0 and not (slope + exponent + f.bracket(base.subs(U, 0))).has(X, f.T, *JETS):
+        if slope != 0 and not (slope + exponent + f.bracket(base.subs(U, 0))).has(X, T, *JETS):
             zero, m = (value_of(g, model.parameters) for g in (-base.subs(U, 0) / slope, exponent))
             if 0 < m < 1 and np.isfinite(zero):
                 found[zero] = min(m, found.get(zero, m))
@@ -147,7 +148,7 @@ def _sealed(model: Model, end: End) -> End:
 
 def _must_be_nonnegative(model: Model, special: tuple[Expr, int] | None) -> tuple[Expr, ...]:
     def whole(exponent: Expr) -> bool:
-        return not exponent.has(X, f.T) and value_of(exponent, model.parameters).is_integer()
+        return not exponent.has(X, T) and value_of(exponent, model.parameters).is_integer()
 
     bases = {
         node.base

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcfrac import limits
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown
-from hpcfrac.problem import limits
-from hpcfrac.problem.numerals import is_number, read_numbers
-from hpcfrac.problem.text import decode, plain, read_bytes
+from hpcfrac.expressions.numerals import is_number, read_numbers
+from hpcfrac.expressions.text import decode, plain, read_bytes
 
 _NUMERIC_START = re.compile(r"[(+-]?[.,]?[0-9]")
 # A spreadsheet's error, or its mark of a column that is too narrow. Neither is a comment.

@@ -13,9 +13,10 @@ from sympy import Expr, S
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, describe, shown
-from hpcfrac.problem.elementwise import why_not_elementwise
-from hpcfrac.problem.functions import Call, X, define
-from hpcfrac.problem.values import as_list, is_list
+from hpcfrac.expressions.elementwise import why_not_elementwise
+from hpcfrac.expressions.functions import Call, define
+from hpcfrac.expressions.symbols import X
+from hpcfrac.expressions.values import as_list, is_list
 
 # Every rank holds all the values. Beyond this many, that is avoided wherever it can be.
 _FEW_POINTS = 1_000_000

@@ -13,20 +13,22 @@ from functools import cached_property
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.form import Form
-from hpcfrac.problem.functions import U, derivative, jet
+from hpcfrac.block import TimeBlock
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import U, jet
+from hpcfrac.linear.vectors import magnitude, take_step
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads, split
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.system import kernels
-from hpcfrac.system.boundary import Boundary
-from hpcfrac.system.kernels import NOTHING
-from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Tile, tiles
-from hpcfrac.system.pointwise import Field
-from hpcfrac.temporal.block import TimeBlock
+from hpcfrac.spatial.line import kernels
+from hpcfrac.spatial.line.boundary import Boundary
+from hpcfrac.spatial.line.field import Field
+from hpcfrac.spatial.line.form import Form
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.kernels import NOTHING
+from hpcfrac.spatial.line.operator import EndData, Operator, Padded, Scratch, Tile, tiles
 
 _LARGE_GRID = 20_000
 
@@ -106,7 +108,7 @@ class SlabSystem:
 
     def kernels(self) -> list[Kernel]:
         compiled = [field.kernel for field in self.fields if field.kernel]
-        return [self.balance, kernels.stencil, kernels.magnitude, kernels.take_step, *compiled]
+        return [self.balance, kernels.stencil, magnitude, take_step, *compiled]
 
     @cached_property
     def tiles(self) -> list[Tile]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.errors import InputError
-from hpcfrac.spatial.closure import Closure
-from hpcfrac.spatial.scheme import SpaceScheme
+from hpcfrac.spatial.line.closure import Closure
+from hpcfrac.spatial.line.scheme import SpaceScheme
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.functions import U, derivative, jet
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import U, jet
 from hpcfrac.problem.model import SIDES, End, Model
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.system.operator import EndData
-from hpcfrac.system.pointwise import sample
+from hpcfrac.spatial.line.field import sample
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.operator import EndData
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem import functions as f
+from hpcfrac.expressions import functions as f
+from hpcfrac.expressions.symbols import T
 
 Pair = tuple[Array, Array | float]
 Evaluator = Callable[[Mapping[str, Any]], Any]
@@ -57,7 +58,7 @@ def _function(node: Expr, plain: Callable[[Expr], Evaluator]) -> Callable[..., P
         return _floor
     args = [sympy.Symbol(f"z{k}") for k in range(len(node.args))]
     call = node.func(*args)
-    value, moving = plain(call), [k for k, arg in enumerate(node.args) if arg.has(f.T)]
+    value, moving = plain(call), [k for k, arg in enumerate(node.args) if arg.has(T)]
     if node.is_Pow:
         by_argument = [args[1] * args[0] ** (args[1] - 1), call * f.log(args[0])]
         slopes = {k: plain(by_argument[k]) for k in moving}
@@ -76,7 +77,7 @@ def compensated(expression: Expr, plain: Callable[[Expr], Evaluator]) -> Evaluat
 
     def build(node: Expr) -> Evaluator:
         join = _sum if node.is_Add else _product if node.is_Mul else None
-        if not node.args or not (node.has(f.T) or join or node.func == f.bracket):
+        if not node.args or not (node.has(T) or join or node.func == f.bracket):
             ordinary = plain(node)
             return lambda values: (ordinary(values), 0.0)
         parts = [build(arg) for arg in node.args]

@@ -16,14 +16,6 @@ from sympy import Expr, S
 
 from hpcfrac.arrays import Array
 
-X, T = sympy.Symbol("x"), sympy.Symbol("t")
-U = sympy.Symbol("u")
-
-
-def jet(order: int) -> sympy.Symbol:
-    """u, u_x, u_xx, ..."""
-    return sympy.Symbol("u_" + "x" * order) if order else U
-
 
 class Call(sympy.Function):
     """A call of a known function."""

@@ -14,8 +14,8 @@ import numpy as np
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem import functions as f
-from hpcfrac.problem.tables import TableCall
+from hpcfrac.expressions import functions as f
+from hpcfrac.expressions.tables import TableCall
 
 Bounds = tuple[Array, Array]
 

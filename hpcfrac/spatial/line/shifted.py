@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.linear import sweeps
+from hpcfrac.linear.banded import PartitionedBand
+from hpcfrac.linear.interface import InterfaceSystem
+from hpcfrac.linear.modes import Modes
 from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.runtime.threads import split
-from hpcfrac.system import sweeps
-from hpcfrac.system.banded import PartitionedBand
-from hpcfrac.system.interface import InterfaceSystem
-from hpcfrac.system.jacobian import Coefficients
-from hpcfrac.system.modes import Modes
-from hpcfrac.system.operator import Scratch
-from hpcfrac.system.slab import SlabSystem
+from hpcfrac.spatial.line.jacobian import Coefficients
+from hpcfrac.spatial.line.operator import Scratch
+from hpcfrac.spatial.line.slab import SlabSystem
 
 _ROWS_FOR_A_THREAD = 2048
 _LARGE_SHIFT = 1e100  # the kernels square their pivots

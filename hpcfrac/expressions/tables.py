@@ -15,9 +15,9 @@ from sympy import S
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located, shown, shown_time, suggestion
-from hpcfrac.problem.columns import Columns, read_columns
-from hpcfrac.problem.functions import Call, define
-from hpcfrac.problem.values import choice
+from hpcfrac.expressions.columns import Columns, read_columns
+from hpcfrac.expressions.functions import Call, define
+from hpcfrac.expressions.values import choice
 
 
 @dataclass(frozen=True)

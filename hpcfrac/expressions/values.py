@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.errors import InputError, shown, shown_time, suggestion
-from hpcfrac.problem.convert import as_expression
-from hpcfrac.problem.evaluate import value_of
-from hpcfrac.problem.parser import Scope
-from hpcfrac.problem.text import plain
+from hpcfrac.expressions.convert import as_expression
+from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.parser import Scope
+from hpcfrac.expressions.text import plain
 
 
 class Constants:

@@ -13,9 +13,9 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.threads import split
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.spatial.stencils import Stencil
-from hpcfrac.system import kernels
+from hpcfrac.spatial.line import kernels
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.stencils import Stencil
 
 TILE_VALUES = 65536
 

@@ -9,7 +9,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import LANES, inner, kernel
 from hpcfrac.runtime.product import AHEAD, product
-from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, prefetch, splat, store
+from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, prefetch, splat, store
 
 NOTHING = np.empty((0, 0))
 """Stands for an absent array, so that each kernel has one signature."""
@@ -118,47 +118,3 @@ def stencil(
         weight, shifted = weights[k] * scale, moved(source, k * N)
         for j in range(size):
             target[j] += weight * shifted[j]
-
-
-@kernel("in2 out1")
-def magnitude(values: Array, scratch: Array) -> float:
-    """The largest absolute value. `scratch` holds one vector."""
-    source, size = pointer(values), values.size
-    a = b = c = d = splat(0.0)
-    whole = size - size % (4 * WIDTH)
-    for j in range(0, whole, 4 * WIDTH):
-        a, b = larger(a, load(source, j)), larger(b, load(source, j + WIDTH))
-        c, d = larger(c, load(source, j + 2 * WIDTH)), larger(d, load(source, j + 3 * WIDTH))
-    store(pointer(scratch), 0, larger(larger(a, b), larger(c, d)))
-    result = 0.0
-    for j in range(WIDTH + size - whole):
-        value = abs(scratch[j] if j < WIDTH else source[whole + j - WIDTH])
-        result = value if value > result else result
-    return result
-
-
-def largest(values: Array | float) -> float:
-    return abs(values) if isinstance(values, float) else float(magnitude(values, np.empty(WIDTH)))
-
-
-@kernel("out2 in2 out1")
-def take_step(V: Array, step: Array, scratch: Array) -> tuple[float, float]:
-    """``V -= step``, and the squared norms of both, in one pass. `scratch` holds two vectors."""
-    target, source, size = pointer(V), pointer(step), V.size
-    of_v = of_step = splat(0.0)
-    whole = size - size % WIDTH
-    for j in range(0, whole, WIDTH):
-        change = load(source, j)
-        value = load(target, j) - change
-        store(target, j, value)
-        of_v, of_step = fma(value, value, of_v), fma(change, change, of_step)
-    store(pointer(scratch), 0, of_v)
-    store(pointer(scratch), WIDTH, of_step)
-    for j in range(whole, size):
-        target[j] -= source[j]
-        scratch[0] += target[j] * target[j]
-        scratch[WIDTH] += source[j] * source[j]
-    for j in range(1, WIDTH):
-        scratch[0] += scratch[j]
-        scratch[WIDTH] += scratch[WIDTH + j]
-    return scratch[0], scratch[WIDTH]

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr
 
+from hpcfrac import limits
 from hpcfrac.errors import InputError, shown, suggestion
-from hpcfrac.problem import limits
-from hpcfrac.problem.evaluate import value_of
-from hpcfrac.problem.functions import COMPARISONS, FUNCTIONS, Signature, maximum, nonzero
-from hpcfrac.problem.model import holds_u
-from hpcfrac.problem.text import plain
+from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.functions import COMPARISONS, FUNCTIONS, Signature, maximum, nonzero
+from hpcfrac.expressions.symbols import holds_u
+from hpcfrac.expressions.text import plain
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"

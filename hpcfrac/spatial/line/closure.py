@@ -20,8 +20,16 @@ from itertools import accumulate
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.spatial.scheme import SpaceScheme
-from hpcfrac.spatial.stencils import HALF, Sample, Stencil, face_moment, fit, interpolate, monomials
+from hpcfrac.spatial.line.scheme import SpaceScheme
+from hpcfrac.spatial.line.stencils import (
+    HALF,
+    Sample,
+    Stencil,
+    face_moment,
+    fit,
+    interpolate,
+    monomials,
+)
 
 
 @dataclass(frozen=True)

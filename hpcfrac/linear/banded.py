@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.linear.interface import InterfaceSystem
 from hpcfrac.runtime.team import Team
-from hpcfrac.system.interface import InterfaceSystem
 
 
 class PartitionedBand:

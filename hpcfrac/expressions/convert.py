@@ -14,8 +14,8 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown
-from hpcfrac.problem.functions import COMPARISONS, Call, define, maximum, nonzero, where
-from hpcfrac.problem.parser import Scope, number, parse, raised
+from hpcfrac.expressions.functions import COMPARISONS, Call, define, maximum, nonzero, where
+from hpcfrac.expressions.parser import Scope, number, parse, raised
 
 _SYMPY_NAMES = {"ceiling": "ceil"}
 _serial = itertools.count()

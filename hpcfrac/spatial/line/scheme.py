@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
-from hpcfrac.spatial.stencils import HALF, Stencil, centred
+from hpcfrac.spatial.line.stencils import HALF, Stencil, centred
 
 
 @dataclass(frozen=True)

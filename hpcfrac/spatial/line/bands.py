@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.spatial.stencils import Stencil
-from hpcfrac.system.boundary import EndSlopes
-from hpcfrac.system.jacobian import Coefficients
-from hpcfrac.system.operator import EndData, Operator, Padded, Scratch, Slope, part
+from hpcfrac.spatial.line.boundary import EndSlopes
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.jacobian import Coefficients
+from hpcfrac.spatial.line.operator import EndData, Operator, Padded, Scratch, Slope, part
+from hpcfrac.spatial.line.stencils import Stencil
 
 
 def interior_bands(

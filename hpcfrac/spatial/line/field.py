@@ -15,9 +15,11 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
-from hpcfrac.problem.evaluate import Numeric
-from hpcfrac.problem.functions import Call, continued
-from hpcfrac.problem.model import JETS, Model, holds_u
+from hpcfrac.expressions.code import emit, hoist
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.functions import Call, continued
+from hpcfrac.expressions.symbols import JETS, holds_u
+from hpcfrac.problem.model import Model
 from hpcfrac.runtime.jit import Kernel, generated
 
 _TEMPLATE = """\
@@ -32,55 +34,6 @@ def evaluate(out, scalars, {arrays}):
     for i in range(len(out)):
 {body}
 """
-
-
-def _hoist(node: Expr, coefficients: dict[Expr, sympy.Symbol]) -> Expr:
-    if not holds_u(node):
-        return coefficients.setdefault(node, sympy.Symbol(f"c{len(coefficients)}"))
-    if not node.args:
-        return node
-    args = list(node.args)
-    if node.is_Add or node.is_Mul:
-        free = [arg for arg in args if not holds_u(arg)]
-        args = [node.func(*free)] * bool(free) + [arg for arg in args if holds_u(arg)]
-    # A literal exponent stays, since it decides whether a power is a product or a square root.
-    literal = node.is_Pow or node.func == continued
-    kept = [literal and k > 0 and arg.is_Number for k, arg in enumerate(args)]
-    return node.func(
-        *(a if k else _hoist(a, coefficients) for a, k in zip(args, kept, strict=True))
-    )
-
-
-def _power_code(base: str, exponent: Expr, code: str) -> str:
-    """`base` must not be negative, unless the exponent is whole."""
-    if not exponent.is_Number:
-        return f"({base} if {code} == 1 else 1.0 if {code} == 0 else {base} ** {code})"
-    whole, rest = divmod(abs(float(exponent)), 1)
-    if whole > 16 or rest not in (0, 0.5):
-        return f"{base} ** {code}"
-    product = " * ".join([base] * int(whole) + [f"math.sqrt({base})"] * (rest > 0)) or "1.0"
-    return f"1.0 / ({product})" if exponent < 0 else f"({product})"
-
-
-def _emit(node: Expr, names: dict[Expr, str], lines: list[str]) -> str:
-    """One line for each distinct node, so that what recurs is computed once."""
-    if node in names:
-        return names[node]
-    if node.is_Number:
-        return f"({float(node)!r})"
-    args = [_emit(arg, names, lines) for arg in node.args]
-    if node.is_Add or node.is_Mul:
-        code = (" + " if node.is_Add else " * ").join(args)
-    elif node.is_Pow:
-        code = _power_code(args[0], node.exp, args[1])
-    elif node.func == continued:
-        size = _power_code(f"abs({args[0]})", node.args[1], args[1])
-        code = f"{size} * ({args[2]} if {args[0]} < 0 else 1.0)"
-    else:
-        code = node.code.format(*args)
-    names[node] = f"v{len(lines)}"
-    lines.append(f"{names[node]} = {code}")
-    return names[node]
 
 
 def sample(data: Numeric, key: str, x: Array, times: Array, t0: float, margin: int = 0) -> Array:
@@ -115,7 +68,7 @@ class Field:
         self.orders = sorted(JETS.index(s) for s in expression.free_symbols if s in JETS)
 
         hoisted: dict[Expr, sympy.Symbol] = {}
-        core = _hoist(expression, hoisted)
+        core = hoist(expression, hoisted)
         coefficients = {symbol.name: model.numeric(part) for part, symbol in hoisted.items()}
         self._varying = {name: c for name, c in coefficients.items() if c.variables}
         self._scalars = {name: float(c()) for name, c in coefficients.items() if not c.variables}
@@ -133,7 +86,7 @@ class Field:
         names = {sympy.Symbol(name): f"{name}[i]" for name in arrays}
         names |= {sympy.Symbol(name): name for name in self._scalars}
         lines: list[str] = []
-        lines.append(f"out[i] = {_emit(core, names, lines)}")
+        lines.append(f"out[i] = {emit(core, names, lines)}")
         prologue = [f"{name} = scalars[{k}]" for k, name in enumerate(self._scalars)]
         prologue += [f"{name} = {name}.flat" for name in arrays]
         source = _TEMPLATE.format(

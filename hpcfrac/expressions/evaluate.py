@@ -11,7 +11,7 @@ import numpy as np
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.problem.compensated import compensated
+from hpcfrac.expressions.compensated import compensated
 
 Values = Mapping[str, Any]
 

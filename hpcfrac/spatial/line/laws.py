@@ -20,12 +20,12 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.problem.model import Model
-from hpcfrac.spatial.grid import Grid
-from hpcfrac.spatial.scheme import SpaceScheme
-from hpcfrac.spatial.stencils import Stencil, face_moment
-from hpcfrac.system.kernels import NOTHING
-from hpcfrac.system.operator import Scratch, Tile, apply
-from hpcfrac.system.slab import SlabSystem, rows_of
+from hpcfrac.spatial.line.grid import Grid
+from hpcfrac.spatial.line.kernels import NOTHING
+from hpcfrac.spatial.line.operator import Scratch, Tile, apply
+from hpcfrac.spatial.line.scheme import SpaceScheme
+from hpcfrac.spatial.line.slab import SlabSystem, rows_of
+from hpcfrac.spatial.line.stencils import Stencil, face_moment
 
 
 @dataclass(frozen=True)

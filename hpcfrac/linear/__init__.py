@@ -1,0 +1,1 @@
+"""Modes of a time block, band solvers and multigrid. Nothing here knows of equations."""

@@ -1,0 +1,1 @@
+"""The paper's space: one unknown on a uniform line, of any order, with tuned kernels."""
