@@ -78,6 +78,8 @@ class Policy:
     def screen(self, place: Place) -> Rejection | None:
         """The rules that need no solve."""
         start, width = place.elapsed * self._span, place.width * self._span
+        if start + width > self._timeline.pole * (1 - 1e-9):
+            return Rejection(Cause.BAD_DATA, "the data have a pole there")
         if not place.shortest and self._timeline.misses_data(
             self._slab, start, width, place.times, smooth_start=place.offset > 0
         ):
@@ -88,7 +90,7 @@ class Policy:
         place, timeline, record = candidate.place, self._timeline, self.record
         rate = self._growth_rate(candidate)
         longest = record.growth.longest(rate, self._alpha, self._slab.N)
-        if place.width > _LEEWAY * longest and not place.shortest:
+        if place.width > _LEEWAY * longest and not self._excused(place):
             return Rejection(Cause.GROWTH, "the solution grows too fast", width=longest)
 
         # Past alpha = 1 an impulse lasts in u's slope, long before u itself shows it.

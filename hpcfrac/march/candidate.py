@@ -22,7 +22,7 @@ class Place:
     distance: float  # from its end to the next output time
     reach: float  # back to the last point of roughness
     closes: bool  # it ends at the next break
-    shortest: bool  # rounding allows no shorter one
+    shortest: bool  # it is as short as the rounding of t
 
     @property
     def starting(self) -> bool:

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from hpcfrac.errors import shown_time
 from hpcfrac.march.acceptance import Cause, Policy
 from hpcfrac.march.plan import Plan
+from hpcfrac.problem.model import SlabSettings
 from hpcfrac.runtime.team import Team
 
+_PESSIMISM = 4.0  # the estimate is usually above the true error by more than this
 _WINDOW = 200  # slabs, over which progress is judged
 _PATIENCE = 30.0  # seconds, before a crawl is reported
 _MANY_SLABS = 3000  # still to come: fewer are no crawl, however large the grid
@@ -63,6 +65,8 @@ class Diagnosis:
 
     def stopped(self, elapsed: float, reason: str) -> str:
         where = f"the solve stopped at {self._where(elapsed)}"
+        if any(abs(when - elapsed) < 1e-6 * when for when in self._plan.timeline.singular):
+            return f"{where}: the data are infinite there; end the run before, or bound them"
         if self._blows_up():
             size = self._policy.record.size
             return (
@@ -70,8 +74,18 @@ class Diagnosis:
             )
         return f"{where}: {self._at_pole() or reason}"
 
-    def missed_tolerance(self) -> str:
-        record = self._policy.record
+    def missed_tolerance(self) -> str | None:
+        record, settings = self._policy.record, self._plan.model.time
+        assert isinstance(settings, SlabSettings)
+        for when, hidden in self._plan.timeline.singular.items():
+            if hidden > settings.rtol:
+                return (
+                    f"the tolerance may not be met: the data are infinite at {self._where(when)}, "
+                    f"and rounding in t hides about {hidden:.0e} of their effect. Only t0 is "
+                    "resolved more finely; begin the run there, or bound the data"
+                )
+        if record.share <= _PESSIMISM:
+            return None
         cause = "round-off limits"
         if record.singular_at is not None:
             cause = f"the start at {self._where(record.singular_at)} is so singular that it limits"

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import TimeBlock
+from hpcfrac.expressions.bounds import enclose
 from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.symbols import U, holds_u
 from hpcfrac.march.plan import Plan
@@ -45,12 +46,16 @@ def check_data(plan: Plan, system: SlabSystem) -> None:
 
 
 def zero_may_grow(plan: Plan) -> bool:
-    """Whether the source multiplies a small u, somewhere and at some time."""
+    """Whether the source, or a condition, may multiply a small u somewhere and at some time."""
     model = plan.model
-    slope = model.numeric(derivative(plan.form.reaction, U))
-    x, t = np.linspace(*model.x, 65)[:, None], np.linspace(0, model.span, 257)
-    values = slope(u=np.zeros(1), x=x, t=t)
-    return bool(np.any(values > 0))
+    gains = [plan.form.reaction]
+    for side, end in enumerate(plan.form.ends):
+        inflows = [-g for g in end.derivatives.values()] + [end.flux] * (end.flux is not None)
+        gains += [(1 - 2 * side) * g for g in inflows]
+    x, t = np.linspace(*model.x, 33)[:, None], np.linspace(0, model.span, 129)
+    cells = {**model.parameters, "u": 0.0, "x": (x[:-1], x[1:]), "t": (t[:-1], t[1:])}
+    slopes = [derivative(gain, U) for gain in gains]
+    return any(np.any(enclose(slope, cells)[slope][1] > 0) for slope in slopes)
 
 
 def undamped_means(plan: Plan, team: Team, data: dict[float, Array]) -> dict[float, Array]:

@@ -13,7 +13,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.block import Piece, TimeBlock
 from hpcfrac.engines.newton import EPS, Verdict
 from hpcfrac.errors import InputError, SolverError
-from hpcfrac.march.acceptance import EXCUSED, Approval, Cause, Policy, Record, Rejection
+from hpcfrac.march.acceptance import Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.diagnosis import Diagnosis
@@ -27,9 +27,10 @@ from hpcfrac.temporal.radau import RadauSlab
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
-_PESSIMISM = 4.0  # the estimate is usually above the true error by more than this
 _ORDINARY = 1e-2  # initial values from this size on are a good enough measure of u
 _PILOTS = 4
+_STANDSTILL = 400  # slabs in a row that do not move t
+_BELOW_ROUNDING = 1e-20
 
 
 @dataclass
@@ -117,6 +118,10 @@ class SlabMarch:
             return max(2e-15 * self._at.offset, 1e-240 ** (1 / max(self._model.alpha, 1)))
         return max(2e-15 * self._at.offset, 1e-22)
 
+    def _floor(self) -> float:
+        """The least width that is tried."""
+        return self._shortest() * (_BELOW_ROUNDING if self._at.offset else 1.0)
+
     def advance(self, pause: Callable[[], bool]) -> Step | None:
         """The next accepted slab, or None if `pause` asks to stop first."""
         if pause():
@@ -132,12 +137,18 @@ class SlabMarch:
             self._warn(crawl)
         while True:
             place = self._propose()
-            if place.shortest and self._policy.record.forced > 2 * EXCUSED:  # time stands still
+            if place.shortest and self._policy.record.forced > _STANDSTILL:
                 raise self._stop("the slabs shrank to nothing")
             outcome = self._policy.screen(place) or self._solve(place) or self._conclude(place)
             if isinstance(outcome, Step):
                 return outcome
-            if place.shortest or (outcome.ratio is None and control.rejections > _MOST_REJECTIONS):
+            # An ignition may be over sooner than t can tell, so an error alone is followed further.
+            at_an_end = place.shortest and outcome.cause not in (Cause.ERROR, Cause.GROWTH)
+            if (
+                at_an_end
+                or place.width <= self._floor()
+                or (outcome.ratio is None and control.rejections > _MOST_REJECTIONS)
+            ):
                 raise self._stop(outcome.reason)
             self._diagnosis.rejected(outcome.cause)
             control.reject(place.width, outcome.ratio, outcome.width)
@@ -168,7 +179,7 @@ class SlabMarch:
         at, span, timeline = self._at, self._model.span, self._timeline
         segment = timeline.segments[at.segment]
         remaining = (segment.end - segment.start) / span - at.offset
-        longest = max(self._policy.longest(), self._shortest())
+        longest = max(self._policy.longest(), self._floor())
         if not self._model.caputo and at.slabs:  # the initial part must stay smooth over a slab
             longest = min(longest, 4 * self.elapsed / span)
         width = self._control.propose(remaining, longest)
@@ -271,7 +282,7 @@ class SlabMarch:
         return at
 
     def _accept(self, candidate: Candidate, rate: Array, approval: Approval) -> None:
-        at, place, V, record = self._at, candidate.place, self._solver.V, self._policy.record
+        at, place, V = self._at, candidate.place, self._solver.V
         with self._system.clock.event("Memory"):
             self._memory.advance(place.width, rate * self._model.span**self._model.alpha)
         self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], rate[:, -1]
@@ -282,5 +293,5 @@ class SlabMarch:
         if place.closes:
             at.segment, at.offset = at.segment + 1, 0.0
             self._control.restart(max(self._control.width, place.width) / 4)
-        if self.done and record.share > _PESSIMISM:
-            self._warn(self._diagnosis.missed_tolerance())
+        if self.done and (missed := self._diagnosis.missed_tolerance()):
+            self._warn(missed)

@@ -16,6 +16,7 @@ from hpcfrac.temporal.radau import RadauSlab
 
 _SEEN = 3.0  # times N and a polynomial's last coefficients: its misfit, if the nodes see the cause
 _ROUNDING = 1e-13
+_POLE = 0.98  # a power from which the integral is taken to be infinite
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,16 @@ class Timeline:
         sides = np.ravel([(cut.before, cut.after) for cut in breaks])
         self._samples = [signal.sampled(sides) for signal in self._signals]
         self._means = [_integral(samples) / span for samples in self._samples]
+        #: The first time at which the data have a pole, past which there is no solution.
+        self.pole = np.inf
+        #: Times at which they are infinite, with the share of them that rounding in t hides.
+        self.singular: dict[float, float] = {}
+        for signal, samples in zip(self._signals, self._samples, strict=True):
+            for each in signal.singularities(samples):
+                hidden = np.spacing(each.time) / span
+                self.singular[each.time] = float(hidden ** max(1 - each.power, 0.0))
+                if each.power > _POLE:
+                    self.pole = min(self.pole, each.time)
 
     def outputs_in(self, start: float, end: float) -> Array:
         first, stop = np.searchsorted(self.outputs, (start, end), "right")

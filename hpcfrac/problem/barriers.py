@@ -18,9 +18,11 @@ from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.symbols import U, X, highest_derivative, holds_u
+from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import Model
 
 _ROOT_STEPS = 60
+_TURNS = 16
 _RESOLVED = 0.01  # of a feature's height: the last coefficients, if the nodes follow it
 
 
@@ -33,11 +35,21 @@ def _pointwise_parts(expression: Expr) -> Iterator[Expr]:
         yield expression
 
 
+def _turning_points(table: TableCall) -> Array:
+    """Those beside the table's largest steps, if it has many."""
+    steps = np.diff(table.numeric(table.points))
+    turns = np.flatnonzero(np.diff(np.sign(steps)))
+    heights = np.abs(steps[turns]) + np.abs(steps[turns + 1])
+    return np.asarray(table.points[1:][turns[np.argsort(-heights)[:_TURNS]]])
+
+
 def _guards(part: Expr) -> list[Expr]:
     found = set()
     for node in part.atoms(f.Call, sympy.Pow):
         if node.func in (f.maximum, f.minimum):
             found.add(node.args[0] - node.args[1])
+        elif isinstance(node, TableCall):
+            found.update(node.args[0] - float(point) for point in _turning_points(node))
         elif node.func != f.where:
             found.add(f.cos(node.args[0]) if node.func == f.tan else node.args[0])
     return sorted(filter(holds_u, found), key=sympy.default_sort_key)
@@ -90,9 +102,9 @@ class Barrier:
         return np.asarray(point)
 
     def _beyond(self, there: Array, values: Array) -> Array:
-        """How far each of `there` lies outside the range of its row of `values`."""
-        low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-        return np.asarray(np.nan_to_num(np.maximum(low - there, there - high)))
+        """By row, how far the farthest of `there` lies outside the range of `values`."""
+        low, high = (end.reduce(values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+        return np.asarray(np.nan_to_num(np.maximum(low - there, there - high)).max(axis=1))
 
     def crossing(self, u: Array, x: Array, t: Array, tail: Array, noise: float) -> Crossing:
         """`u` is (points, times), of which values below `noise` do not count. `tail` takes the
@@ -109,10 +121,13 @@ class Barrier:
             if len(i) == 0:
                 continue
             place, time = self._zero(guard, x[i], *(np.array([u[i, k], t[k]]) for k in (n, n + 1)))
-            span = np.column_stack([place, u[i].min(axis=1), u[i].max(axis=1)])
+            # A switch has its new value only just beyond the zero.
+            beside = place[:, None] * (1 + np.array([0, -1e-14, 1e-14])) + [0, -1e-300, 1e-300]
+            ends = u[i].min(axis=1, keepdims=True), u[i].max(axis=1, keepdims=True)
+            span = np.hstack([np.clip(beside, *ends), *ends])
             across = self._part(u=span, x=x[i, None], t=time[:, None])
-            height = self._beyond(across[:, 0], across[:, 1:])
-            unseen = self._beyond(across[:, 0], values[i]) > height / 2
+            height = self._beyond(across[:, :3], across[:, 3:])
+            unseen = self._beyond(across[:, :3], values[i]) > height / 2
             rough = np.abs(values[i, -len(tail) :] @ tail).max(axis=1) > _RESOLVED * height
             excess = np.where(unseen | rough, height, 0.0)
             if excess.max() > worst.excess:

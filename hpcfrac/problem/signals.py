@@ -13,8 +13,8 @@ from sympy import Expr
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.bounds import enclose
 from hpcfrac.expressions.evaluate import Numeric
-from hpcfrac.expressions.functions import Call, mittag_leffler
-from hpcfrac.expressions.symbols import T, X, holds_u
+from hpcfrac.expressions.functions import Call, mittag_leffler, where
+from hpcfrac.expressions.symbols import JETS, T, X, holds_u
 from hpcfrac.problem.model import SIDES, Model
 
 _POSITIONS = 257  # at most; a coarser grid has all its points watched
@@ -23,6 +23,7 @@ _FIRST_SCAN, _LAST_SCAN = 1 << 18, 1 << 22  # values of a Python function
 _RESOLVED = 0.1  # of its range: how far a function may vary between two samples
 _SHORTEST = 1e-13  # of the time since t0: samples come no closer
 _MOST_SAMPLES = 1 << 20
+_MOST_SINGULARITIES = 10_000
 
 
 def data_formulas(model: Model) -> Iterator[Expr]:
@@ -32,15 +33,18 @@ def data_formulas(model: Model) -> Iterator[Expr]:
         yield formula.xreplace({X: sympy.Float(ends[0])}) if ends else formula
 
 
-def _parts_in_time(expression: Expr) -> Iterator[Expr]:
-    """The pieces of an expression that depend on t but not on u, split from those of x."""
+def _parts_in_time(expression: Expr, typical: Expr) -> Iterator[Expr]:
+    """The pieces of an expression that depend on t, split from those of x and u. Where one call
+    holds both t and u, a `typical` u stands in."""
     if not expression.has(T) or expression == T:
         return
     # The Mittag-Leffler function is smooth, and slow to evaluate.
     splits = holds_u(expression) or expression.has(mittag_leffler)
     if splits or (expression.has(X) and (expression.is_Add or expression.is_Mul)):
         for arg in expression.args:
-            yield from _parts_in_time(arg)
+            yield from _parts_in_time(arg, typical)
+        if isinstance(expression, Call) and holds_u(expression) and expression.func != where:
+            yield from _parts_in_time(expression.xreplace(dict.fromkeys(JETS, typical)), typical)
     else:
         yield expression
 
@@ -52,6 +56,14 @@ class Samples:
     t: Array
     position: Indices
     values: Array
+
+
+@dataclass(frozen=True, order=True)
+class Singularity:
+    """Near `time` a signal grows like ``distance^-power``."""
+
+    time: float
+    power: float
 
 
 class Signal:
@@ -133,7 +145,24 @@ class Signal:
         t, position = t[order], position[order]
         return Samples(t, position, self._at(self._x[position], t))
 
+    def singularities(self, samples: Samples) -> list[Singularity]:
+        """After t0. The samples crowd at each, as they do at a jump."""
+        crowded = samples.t[1:][np.diff(samples.t) < 10 * _SHORTEST * samples.t[1:]]
+        times = crowded[np.diff(crowded, prepend=0.0) > 1e-9 * crowded][:_MOST_SINGULARITIES]
+        found = []
+        for side in (-1, 1) if len(times) else ():
+            near, far = (np.abs(self(times * (1 + side * d))).max(axis=0) for d in (1e-10, 1e-8))
+            beyond = np.abs(self(times * (1 + side * 1e-6))).max(axis=0)
+            with np.errstate(all="ignore"):
+                powers, further = np.log([near / far, far / beyond]) / np.log(100)
+            for k in np.flatnonzero((powers > 0.02) & (abs(powers - further) < 0.3)):
+                found.append(Singularity(float(times[k]), float(powers[k])))
+        return found
+
 
 def signals_of(model: Model) -> list[Signal]:
-    parts = {part for formula in data_formulas(model) for part in _parts_in_time(formula)}
+    start = model.numeric(model.initial[0])(x=np.linspace(*model.x, _SCANNED_POSITIONS))
+    # The factors keep it off the round values at which a source is likely to vanish.
+    typical = sympy.Float(0.93 * np.nan_to_num(start.flat[np.abs(start).argmax()]) or 0.37)
+    parts = {part for g in data_formulas(model) for part in _parts_in_time(g, typical)}
     return [Signal(model, part) for part in sorted(parts, key=sympy.default_sort_key)]

@@ -59,6 +59,32 @@ def test_a_fast_decay_of_second_order_does_not_tip_below_zero(rtol):
     assert np.abs(u).max() < 1e-10
 
 
+@pytest.mark.parametrize(
+    ("source", "value"),
+    [
+        ("where(0.5 < u < 0.52, 0.1, 1)", 0.82),
+        ("where(0.5 < u < 0.52, 0, 1)", 0.5),
+        ("f(u)", 0.505),
+    ],
+)
+def test_a_narrow_band_in_u_is_not_stepped_over(source, value):
+    table = [[-1, 1], [0.5, 1], [0.51, -1], [0.52, 1], [2, 1]]
+    assert run(uniform(1, 0, source, 1, tables={"f": table})).u == pytest.approx(value, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("start", "source", "end", "value"),
+    [(400, "1e13*(2500 - u)*exp(-20000/u)", 1e7, 2500), (0, "exp(u)*(1 - u/40)", 2, 40)],
+)
+def test_an_ignition_that_is_quicker_than_t_can_tell(start, source, end, value):
+    assert run(uniform(1, start, source, end)).u == pytest.approx(value, rel=1e-8)
+
+
+def test_a_seed_survives_until_a_brief_spell_of_growth():
+    source = "where(t < 40, -u, where(t < 40.1, 400*u, 0))"
+    assert run(uniform(1, 1, source, 1000)).u == pytest.approx(1, rel=1e-8)
+
+
 def test_a_removable_singularity_is_crossed():
     u = run(uniform(1, 1, "-1 - 1e-30*sin(u)/u", 2)).u
     assert u == pytest.approx(-1, abs=1e-8)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import i0e
 
-from hpcfrac import Slabs, solve
+from hpcfrac import HpcfracWarning, Slabs, SolverError, solve
 from hpcfrac.expressions.bounds import enclose
 from tests.reference import eigenvalue, heat, ml, over_tolerance, uniform
 
@@ -43,6 +43,30 @@ def test_a_year_of_high_tides(source):
 )
 def test_no_pulse_or_step_falls_between_samples(source, end, value):
     assert total(source, end) == pytest.approx(value, rel=2e-8 if "1e-9" not in source else 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("source", "start", "value"),
+    [
+        (lambda u, t: -u if 8 < t % 24 < 8.1 else 0 * u, 1, math.exp(-3)),
+        ("exp(-u - ((t - 537)/0.5)^2)", 0, math.log1p(math.sqrt(math.pi) / 2)),
+    ],
+)
+def test_a_pulse_within_a_function_of_u(source, start, value):
+    assert solve(uniform(1, start, source, 720)).u == pytest.approx(value, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "source", ["tan(t)", "1/(t - 0.3)", "where(t > 0.5, 1/(t - 0.5), 0)", "1/(t - 0.5)^2"]
+)
+def test_a_pole_in_time_is_not_crossed(source):
+    with pytest.raises(SolverError, match="the data are infinite there"):
+        total(source, 2)
+
+
+def test_a_singularity_after_a_switch_says_what_rounding_hides():
+    with pytest.warns(HpcfracWarning, match="infinite at t = 0.5, and rounding in t hides"):
+        total("where(t > 0.5, (t - 0.5)^-0.9, 0)", 1)
 
 
 def test_an_impulse_sets_a_wave_in_motion():
