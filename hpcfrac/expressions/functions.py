@@ -16,6 +16,8 @@ from sympy import Expr, S
 
 from hpcfrac.arrays import Array
 
+NEAR_ZERO = 1e-100  # where the slope of a root at zero is taken
+
 
 class Call(sympy.Function):
     """A call of a known function."""
@@ -45,7 +47,7 @@ def derivative(expression: Expr, symbol: sympy.Symbol) -> Expr:
 
 
 def define(
-    name: str, numeric: Callable[..., Any], count: int = 1, base: type[Call] = Call, **traits: Any
+    name: str, numeric: Callable[..., Any], count: Any = 1, base: type[Call] = Call, **traits: Any
 ) -> type[Call]:
     members = {
         key: staticmethod(value) if callable(value) else value for key, value in traits.items()
@@ -199,9 +201,10 @@ continued: type[Call] = define(
 )
 off_zero = define(
     "off_zero",
-    lambda z: np.where(z == 0, 1e-100, z),
-    code="({0} if {0} != 0 else 1e-100)",
-    slope=lambda z, dz: dz,
+    lambda z, small: np.where(z == 0, small, z),
+    2,
+    code="({0} if {0} != 0 else {1})",
+    slope=lambda z, small, dz, dsmall: dz,
 )
 
 
@@ -214,7 +217,9 @@ def power(base: Expr, exponent: Expr, parity: Expr) -> Expr:
 
 def power_slope(base: Expr, exponent: Expr, parity: Expr) -> Expr:
     safe = exponent.is_Number and exponent >= 0
-    return power(base if safe else off_zero(base), exponent, parity)
+    # A difference, as in (1 - u)^m, is zero as soon as it is below rounding.
+    small = NEAR_ZERO + 1e-16 * abs(base.as_coeff_Add()[0])
+    return power(base if safe else off_zero(base, small), exponent, parity)
 
 
 def _fold(node: type[Call]) -> Callable[..., Expr]:

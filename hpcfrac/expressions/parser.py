@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import sympy
@@ -41,11 +41,15 @@ class Scope:
     symbols: Mapping[str, Expr]
     functions: Mapping[str, Signature]
     barred: frozenset[str] = frozenset()  # variables that have no meaning here
+    #: For names that are too many to list, such as derivatives.
+    derived: Callable[[str], Expr | None] = lambda name: None
 
     def symbol(self, name: str) -> Expr:
         for spelling in (name, _GREEK.get(name, name)):
             if spelling in self.symbols:
                 return self.symbols[spelling]
+        if (value := self.derived(name)) is not None:
+            return value
         if name == "e" or _GREEK.get(name, name).lower() == "pi":
             return number(_CONSTANTS[_GREEK.get(name, name).lower()])
         if name in self.barred:
@@ -57,10 +61,14 @@ class Scope:
 
     def call(self, name: str, arguments: list[Expr]) -> Expr:
         known = name if name in self.functions else _GREEK.get(name, name).lower()
-        if known not in self.functions and name in {*self.symbols, *self.barred, *_CONSTANTS}:
+        named = name in {*self.symbols, *self.barred, *_CONSTANTS} or self.derived(name) is not None
+        if known not in self.functions and named:
             raise InputError(_not_a_function(name, self.symbol(name), arguments))
         if not (signature := self.functions.get(known) or _SYNONYMS.get(known)):
-            raise InputError(f"unknown function {shown(name)}; {suggestion(name, self.functions)}")
+            raise InputError(
+                f"unknown function {shown(name)}; "
+                f"{suggestion(name, filter(str.isidentifier, self.functions))}"
+            )
         build, least, most = signature
         if not least <= len(arguments) <= most:
             wanted = str(least) if least == most else f"{least} to {most}"
@@ -265,16 +273,21 @@ class _Parser:
             self.position += 1
             if not (opening := self.take(*_CLOSING)):
                 return self.scope.symbol(word)
-            arguments = [self.either()]
-            while self.take(","):
-                arguments.append(self.either())
-            self.close(opening)
-            return self.scope.call(word, arguments)
+            return self.scope.call(word, self.arguments(opening))
+        if "[]" in self.scope.functions and self.take("["):
+            return self.scope.call("[]", self.arguments("["))
         if not self.take("("):
             raise self.unexpected("a value")
         value = self.either()
         self.close("(")
         return value
+
+    def arguments(self, opening: str) -> list[Expr]:
+        found = [self.either()]
+        while self.take(","):
+            found.append(self.either())
+        self.close(opening)
+        return found
 
     def close(self, opening: str) -> None:
         if not self.take(_CLOSING[opening]):

@@ -1,26 +1,69 @@
-"""The variables of formulas."""
+"""The variables of formulas.
+
+Whatever the user calls them, the unknowns are ``u``, ``u#1``, ``u#2``, ..., and a derivative adds
+its axes, as in ``u#1_xy``. A parameter whose name could be taken for a variable gets a prime.
+"""
 
 from __future__ import annotations
+
+import re
+from functools import cache
 
 import sympy
 from sympy import Expr
 
 from hpcfrac import limits
 
-X, T, U = sympy.symbols("x t u")
+X, Y, Z, T, U = sympy.symbols("x y z t u")
+AXES = "xyz"
+COORDINATES = (X, Y, Z)
+LAG, ORDER = sympy.Symbol("#lag"), sympy.Symbol("order")  # of a kernel, and of a distribution
+
+_JET = re.compile(r"u(?:#(\d+))?(?:_([xyz]+))?")
+
+
+def unknown(index: int, axes: str = "") -> sympy.Symbol:
+    """An unknown, differentiated along `axes`."""
+    name = f"u#{index}" if index else "u"
+    return sympy.Symbol(f"{name}_{''.join(sorted(axes))}" if axes else name)
+
+
+@cache
+def unknown_of(symbol: Expr) -> tuple[int, str] | None:
+    """The arguments of `unknown` that give this symbol, if any do."""
+    match = _JET.fullmatch(symbol.name) if symbol.is_Symbol else None
+    return (int(match[1] or 0), match[2] or "") if match else None
+
+
+def parameter(name: str) -> sympy.Symbol:
+    taken = name in ("y", "z", "s", "order") or _JET.fullmatch(name)
+    return sympy.Symbol(f"{name}'" if taken else name)
 
 
 def jet(order: int) -> sympy.Symbol:
     """u, u_x, u_xx, ..."""
-    return sympy.Symbol("u_" + "x" * order) if order else U
+    return unknown(0, "x" * order)
 
 
 JETS = tuple(jet(order) for order in range(limits.Q + limits.DERIVATIVE_IN_K + 1))
 
 
+def jets_in(expression: Expr) -> dict[sympy.Symbol, tuple[int, str]]:
+    """The unknowns and their derivatives that an expression holds, in a fixed order."""
+    found = {symbol: own for symbol in expression.free_symbols if (own := unknown_of(symbol))}
+    return dict(sorted(found.items(), key=lambda item: item[1]))
+
+
 def holds_u(expression: Expr) -> bool:
-    return not expression.free_symbols.isdisjoint(JETS)
+    return any(map(unknown_of, expression.free_symbols))
 
 
 def highest_derivative(expression: Expr) -> int:
-    return max((JETS.index(s) for s in expression.free_symbols if s in JETS), default=0)
+    return max((len(axes) for _, axes in jets_in(expression).values()), default=0)
+
+
+def constant_factor(expression: Expr) -> tuple[Expr, Expr]:
+    """A product's factors that are the same at every point, and the others."""
+    factors = sympy.Mul.make_args(expression)
+    moving = [factor for factor in factors if factor.has(*COORDINATES) or holds_u(factor)]
+    return sympy.Mul(*(f for f in factors if f not in moving)), sympy.Mul(*moving)
