@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,9 +15,11 @@ from sympy import Expr, S
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, describe, shown
 from hpcfrac.expressions.elementwise import why_not_elementwise
+from hpcfrac.expressions.fields import field_function
 from hpcfrac.expressions.functions import Call, define
-from hpcfrac.expressions.symbols import X
+from hpcfrac.expressions.symbols import COORDINATES
 from hpcfrac.expressions.values import as_list, is_list
+from hpcfrac.problem.axes import Axis
 
 # Every rank holds all the values. Beyond this many, that is avoided wherever it can be.
 _FEW_POINTS = 1_000_000
@@ -29,11 +32,16 @@ def is_array(value: object) -> bool:
     return getattr(value, "ndim", 1) > 0 and (is_list(value) or hasattr(value, "__array__"))
 
 
-def initial_entries(stated: Any, p: int) -> list[Any]:
+def initial_entries(stated: Any, p: int, axes: int = 1) -> list[Any]:
     """One entry for each initial condition. More than p numbers are one array of grid values."""
     if not is_array(stated):
         return [stated.item() if isinstance(stated, np.ndarray) else stated]
     rows = stated if is_list(stated) else np.asarray(stated)
+    if axes > 1:  # an array of the grid's shape has one axis fewer than a list of them
+        depth, first = 0, rows
+        while is_array(first) and len(first):
+            depth, first = depth + 1, np.asarray(first)[0] if not is_list(first) else first[0]
+        return [rows] if depth == axes else as_list(rows)
     if len(rows) > max(p, 2) and _holds_numbers(rows):
         return [rows]
     return as_list(rows)
@@ -45,7 +53,7 @@ def _holds_numbers(rows: Any) -> bool:
     return all(isinstance(entry, numbers.Number) for entry in rows)
 
 
-def _digest(values: Array) -> str:
+def digest(values: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(values, dtype=float).data).hexdigest()[:16]
 
 
@@ -53,9 +61,9 @@ def recorded(entry: Any) -> Any:
     """An entry as a result file's statement of the problem holds it."""
     if not is_array(entry):
         return entry
-    values = np.asarray(entry, dtype=float).ravel()
-    if len(values) > _LISTED_POINTS:
-        return f"<{len(values)} values on the grid, digest {_digest(values)}>"
+    values = np.asarray(entry, dtype=float).squeeze()
+    if values.size > _LISTED_POINTS:
+        return f"<{values.size} values on the grid, digest {digest(values)}>"
     return values.tolist()
 
 
@@ -70,21 +78,20 @@ def _node(title: str, points: Array, values: Array, order: int = 0) -> type[Call
 
 @dataclass(frozen=True)
 class GridValues:
-    """Turns values at the M + 2 points into an expression of x."""
+    """Turns values at the grid's points into an expression of the coordinates."""
 
-    x: tuple[float, float]
-    M: int
+    axes: Sequence[Axis]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(axis.M + 2 for axis in reversed(self.axes))
 
     @property
     def expected(self) -> str:
-        return f"M + 2 = {self.M + 2} values, one for each grid point with both ends"
-
-    def _points(self) -> Array:
-        """Rounded as the solver's are, so that each value comes back exactly."""
-        a, b = self.x
-        points = a + (b - a) * (np.arange(self.M + 2) / (self.M + 1))
-        points[-1] = b
-        return points
+        if len(self.axes) > 1:
+            names = ", ".join(axis.name for axis in reversed(self.axes))
+            return f"shape {self._shape} along ({names}), which is M + 2 for each axis"
+        return f"M + 2 = {self._shape[0]} values, one for each grid point with both ends"
 
     def _checked(self, stated: Any) -> Array:
         try:
@@ -93,7 +100,7 @@ class GridValues:
             values: Array = np.ma.array(stated, dtype=float, copy=True).filled(np.nan).squeeze()
         except (TypeError, ValueError, OverflowError):
             raise InputError(f"expected real numbers, not {shown(stated)}") from None
-        if values.shape != (self.M + 2,):
+        if values.shape != self._shape:
             found = values.size if values.ndim < 2 else f"an array of shape {values.shape}"
             raise InputError(
                 f"expected {self.expected}, not {found}; give that many, or change space.M"
@@ -104,7 +111,13 @@ class GridValues:
         if not values.any():  # a Riemann-Liouville solution is bounded only for a plain zero
             return S.Zero
         # The name tells different values apart, in SymPy's cache and in checkpoints.
-        return _node(f"grid_{_digest(values)}", self._points(), values)(X)
+        title, points = f"grid_{digest(values)}", [axis.all_points() for axis in self.axes]
+        node = (
+            field_function(title, points, values)
+            if values.ndim > 1
+            else _node(title, points[0], values)
+        )
+        return node(*COORDINATES[: values.ndim])
 
     def of_array(self, stated: Any) -> Expr:
         values = self._checked(stated)
@@ -117,20 +130,27 @@ class GridValues:
     ) -> Expr | None:
         """None for a function that is to be called point by point. `names` are its arguments."""
 
-        def at(x: Any) -> Any:
-            with np.errstate(all="ignore"):  # an end with a given value may be singular
-                return function(*(x if n == "x" else np.float64(parameters[n]) for n in names))
+        ranges, count = {axis.name: axis.interval for axis in self.axes}, math.prod(self._shape)
 
-        if self.M > _FEW_POINTS and not why_not_elementwise(at, ["x"], {"x": self.x}):
+        def at(*place: Any) -> Any:
+            with np.errstate(all="ignore"):  # an end with a given value may be singular
+                given = dict(zip(ranges, place, strict=True))
+                return function(
+                    *(given[n] if n in given else np.float64(parameters[n]) for n in names)
+                )
+
+        if count > _FEW_POINTS and not why_not_elementwise(at, list(ranges), ranges):
             return None
         try:
-            result = at(self._points())
+            result = at(
+                *np.meshgrid(*(a.all_points() for a in reversed(self.axes)), indexing="ij")[::-1]
+            )
         except Exception as error:
             try:
-                float(at(np.float64(sum(self.x) / 2)))
+                float(at(*(np.mean(ends) for ends in ranges.values())))
             except Exception:
                 raise InputError(
-                    f"the function failed on the array of all {self.M + 2} grid points, "
+                    f"the function failed on the array of all {count} grid points, "
                     f"with {describe(error)}"
                 ) from None
             return None

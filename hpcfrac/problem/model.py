@@ -6,35 +6,48 @@ lose its short first slabs to rounding.
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.expressions.evaluate import Numeric
-from hpcfrac.expressions.symbols import T, jet
+from hpcfrac.expressions import operators as op
+from hpcfrac.expressions.evaluate import Numeric, value_of
+from hpcfrac.expressions.symbols import COORDINATES, T, jet, jets_in, unknown_of
+from hpcfrac.problem.axes import Axis
 
-SIDES = ("left", "right")
+FACES = ("left", "right", "bottom", "top", "back", "front")  # face f is on axis f // 2
+SIDES = FACES[:2]
 _FAR = 16  # runs' lengths: from a t0 this large, its rounding is felt in the data
 
 
 @dataclass(frozen=True)
-class End:
-    """The conditions at one end. All but the value may depend on u there."""
+class Equation:
+    """``time = div(K) + source``. The flux is -K."""
 
-    value: Expr | None
-    derivatives: Mapping[int, Expr]
-    flux: Expr | None
+    time: Expr
+    K: tuple[Expr, ...]  # by axis
+    source: Expr
 
-    def conditions(self) -> dict[str, Expr]:
-        named = {"u": self.value, **{jet(d).name: g for d, g in self.derivatives.items()}}
-        return {key: g for key, g in {**named, "flux": self.flux}.items() if g is not None}
+    @property
+    def parts(self) -> tuple[Expr, ...]:
+        return self.time, *self.K, self.source
+
+
+@dataclass(frozen=True)
+class Condition:
+    key: str  # in the problem file
+    face: int
+    unknown: int
+    order: int | None  # of the derivative along the face's axis, or None for the flux
+    value: Expr
+    equation: int = 0  # the one that it closes
 
 
 @dataclass(frozen=True)
@@ -54,82 +67,202 @@ class GlobalSettings:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    alpha: float
-    caputo: bool
-    q: int
-    K: Expr
-    source: Expr
-    exact: Expr | None
-    x: tuple[float, float]
-    t: tuple[float, float]  # as stated, not as offsets
-    initial: tuple[Expr, ...]
-    ends: tuple[End, ...]  # left and right, or none if periodic
-    M: int
+    unknowns: tuple[str, ...]
+    equations: tuple[Equation, ...]
+    short: bool  # whether it was stated by alpha, q and K
+    caputo: bool  # else the initial values are Riemann-Liouville data
+    initial: tuple[tuple[Expr, ...], ...]  # for each unknown: its value, its slope, ...
+    conditions: tuple[Condition, ...]
+    exact: Mapping[int, Expr]
+    axes: tuple[Axis, ...]
     order: int
+    t: tuple[float, float]  # as stated, not as offsets
     time: SlabSettings | GlobalSettings
     times: Array | None  # of the output, as stated; None for the global scheme's nodes
     stride: int
-    parameters: Mapping[str, float]  # alpha among them
-
-    @property
-    def p(self) -> int:
-        return math.ceil(self.alpha)
+    probes: Mapping[str, Expr]
+    parameters: Mapping[str, float]
 
     @property
     def span(self) -> float:
         return self.t[1] - self.t[0]
 
+    @property
+    def x(self) -> tuple[float, float]:
+        return self.axes[0].interval
+
+    @property
+    def M(self) -> int:
+        return self.axes[0].M
+
+    def on(self, axes: Sequence[Axis]) -> Self:
+        """The same problem on another grid."""
+        return replace(self, axes=tuple(axes))
+
+    def key(self, equation: int = 0, part: str = "K") -> str:
+        """Where the problem file states a part of an equation."""
+        return f"equation.{part}" if self.short else f"equations.{self.unknowns[equation]}"
+
+    def spelled(self, expression: Expr) -> str:
+        """In the user's own names."""
+        names = {
+            symbol: sympy.Symbol(self.unknowns[index] + "_" * bool(axes) + axes)
+            for symbol, (index, axes) in jets_in(expression).items()
+        }
+        return str(expression.xreplace(names)).replace("'", "")
+
+    def value(self, expression: Expr) -> float:
+        return value_of(expression, self.parameters)
+
+    def numeric(self, expression: Expr) -> Numeric:
+        far = abs(self.t[0]) > _FAR * self.span
+        return Numeric(expression, self.parameters, precise=far and expression.has(T))
+
+    def sample_points(self, most: int, face: int | None = None) -> dict[str, Array]:
+        """Coordinates of up to `most` points all over the grid, or over one face of it."""
+        free = len(self.axes) - (face is not None)
+        along = [axis.sample(max(round(most ** (1 / max(free, 1))), 2)) for axis in self.axes]
+        if face is not None:
+            along[face // 2] = np.array([self.axes[face // 2].interval[face % 2]])
+        grids = np.meshgrid(*along, indexing="ij")
+        return {axis.name: grid.ravel() for axis, grid in zip(self.axes, grids, strict=True)}
+
+    def everywhere(self, expression: Expr, face: int | None = None, **state: Array) -> Array:
+        """At sample points (rows) and times (columns) all over the run."""
+        points = {name: x[:, None] for name, x in self.sample_points(257, face).items()}
+        return self.numeric(expression)(**points, t=np.linspace(0, self.span, 257), **state)
+
+    def formulas(self) -> Iterator[tuple[str, Expr, int | None]]:
+        """Everything that drives the solution: its key, its formula, and its face if it has one."""
+        for index, equation in enumerate(self.equations):
+            yield self.key(index, "alpha"), equation.time, None
+            yield from ((self.key(index), K, None) for K in equation.K)
+            yield self.key(index, "source"), equation.source, None
+            yield from ((self.initial_key(index), datum, None) for datum in self.initial[index])
+        for condition in self.conditions:
+            yield condition.key, condition.value, condition.face
+
+    def initial_key(self, index: int) -> str:
+        return f"initial.{'values' if self.short else self.unknowns[index]}"
+
+    def on_face(self, expression: Expr, face: int | None) -> Expr:
+        if face is None:
+            return expression
+        place = sympy.Float(self.axes[face // 2].interval[face % 2])
+        return expression.xreplace({COORDINATES[face // 2]: place})
+
     @cached_property
-    def initial_terms(self) -> dict[float, Numeric]:
-        """By exponent e, the data whose part of u is ``datum * (t - t0)^e / Gamma(e + 1)``."""
-        exponents = [k if self.caputo else self.alpha - k - 1 for k in range(self.p)]
-        probe = np.linspace(*self.x, 5)
-        data = {float(e): self.numeric(g) for e, g in zip(exponents, self.initial, strict=True)}
-        return {e: g for e, g in data.items() if g.variables or np.any(g(x=probe) != 0)}
+    def time_calls(self) -> dict[op.TimeCall, tuple[float, float]]:
+        """Each derivative in time, with the least and the most that its order is."""
+        calls = {c for e in self.equations for part in e.parts for c in part.atoms(op.TimeCall)}
+        return {call: self.orders(call) for call in sorted(calls, key=sympy.default_sort_key)}
+
+    def orders(self, call: Expr) -> tuple[float, float]:
+        if call.func == op.memory:
+            return 0.0, 1.0
+        if call.func == op.distributed:
+            return self.value(call.args[2]), self.value(call.args[3])
+        values = self.everywhere(call.args[1])
+        return float(values.min()), float(values.max())
+
+    @cached_property
+    def alpha(self) -> float:
+        """The highest order in time."""
+        return max((most for _, most in self.time_calls.values()), default=1.0)
+
+    @property
+    def p(self) -> int:
+        return math.ceil(self.alpha)
+
+    @cached_property
+    def single_order(self) -> bool:
+        """Whether the only term in time is a plain derivative of constant order."""
+        calls = list(self.time_calls)
+        plain = len(calls) == 1 and calls[0].func == op.caputo and self.value(calls[0].args[2]) == 0
+        return plain and not calls[0].args[1].has(T, *COORDINATES)
+
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether any order is not whole."""
+        return any(a != b or not a.is_integer() for a, b in self.time_calls.values())
+
+    @cached_property
+    def order_of(self) -> tuple[float, ...]:
+        """For each unknown, its highest order in time. It is 0 if a constraint gives it."""
+        found = [0.0] * len(self.unknowns)
+        for call, (_, most) in self.time_calls.items():
+            for index, _ in jets_in(call.args[0]).values():
+                if any(part.has(op.TimeCall) for part in self.equations[index].parts):
+                    found[index] = max(found[index], most)
+        return tuple(found)
+
+    @cached_property
+    def initial_terms(self) -> dict[float, dict[int, Numeric]]:
+        """By exponent e and unknown, the data whose part is ``datum * (t - t0)^e / Gamma(e +
+        1)``."""
+        terms: dict[float, dict[int, Numeric]] = {}
+        for index, data in enumerate(self.initial):
+            for k, datum in enumerate(map(self.numeric, data)):
+                if datum.variables or datum() != 0:
+                    exponent = float(k if self.caputo else self.alpha - k - 1)
+                    terms.setdefault(exponent, {})[index] = datum
+        return terms
 
     @property
     def unbounded(self) -> bool:
         """Whether u is infinite at t0."""
         return any(exponent < 0 for exponent in self.initial_terms)
 
-    def numeric(self, expression: Expr) -> Numeric:
-        far = abs(self.t[0]) > _FAR * self.span
-        return Numeric(expression, self.parameters, precise=far and expression.has(T))
 
-    def formulas(self) -> Iterator[tuple[str, Expr]]:
-        """Everything that drives the solution, under its key in a problem file."""
-        yield "equation.K", self.K
-        yield "equation.source", self.source
-        for datum in self.initial:
-            yield "initial.values", datum
-        for side, end in zip(SIDES, self.ends, strict=False):
-            for key, condition in end.conditions().items():
-                yield f"boundary.{side}.{key}", condition
+@dataclass(frozen=True)
+class End:
+    """The conditions at one end of a line. All but the value may depend on u there."""
 
-    def fingerprint(self) -> dict[str, str]:
-        """A digest of each part, so that a difference can be named."""
+    value: Expr | None
+    derivatives: Mapping[int, Expr]
+    flux: Expr | None
 
-        def digest(value: object) -> str:
-            text = value.tobytes() if isinstance(value, np.ndarray) else _spelled(value).encode()
-            return hashlib.sha256(text).hexdigest()[:16]
-
-        return {part.name: digest(getattr(self, part.name)) for part in fields(self)}
+    def conditions(self) -> dict[str, Expr]:
+        named = {"u": self.value, **{jet(d).name: g for d, g in self.derivatives.items()}}
+        return {key: g for key, g in {**named, "flux": self.flux}.items() if g is not None}
 
 
-def _spelled(value: object) -> str:
-    """A spelling that no version of SymPy changes: checkpoints outlive environments."""
-    if isinstance(value, sympy.Basic):
-        if not value.args:
-            return repr(float(value)) if value.is_Number else str(value)
-        parts = [_spelled(arg) for arg in value.args]
-        commutes = value.is_Add or value.is_Mul
-        return f"{type(value).__name__}({','.join(sorted(parts) if commutes else parts)})"
-    if isinstance(value, End):
-        return _spelled(value.conditions())
-    if isinstance(value, SlabSettings | GlobalSettings):
-        return _spelled({k: v for k, v in vars(value).items() if k != "atol_follows_data"})
-    if isinstance(value, Mapping):
-        return _spelled(tuple(sorted(value.items())))
-    if isinstance(value, tuple):
-        return f"({','.join(map(_spelled, value))})"
-    return repr(value)
+@dataclass(frozen=True, eq=False)
+class LineModel(Model):
+    """One unknown on an even line, as ``time = d^q/dx^q K + source``."""
+
+    q: int
+    K: Expr
+    source: Expr
+
+    @cached_property
+    def ends(self) -> tuple[End, ...]:
+        """Left and right, or none if periodic."""
+        given = [{c.order: c.value for c in self.conditions if c.face == face} for face in (0, 1)]
+        return tuple(
+            End(g.get(0), {d: g[d] for d in sorted(filter(None, g))}, g.get(None))
+            for g in given
+            if not self.axes[0].periodic
+        )
+
+    @cached_property
+    def operator(self) -> tuple[tuple[float, op.TimeCall], ...] | None:
+        """The terms in time with their coefficients, if the equation is in the paper's class
+        but for their number and their kernels."""
+        terms = [
+            term.as_independent(op.TimeCall) for term in sympy.Add.make_args(self.equations[0].time)
+        ]
+        plain = all(
+            isinstance(call, op.TimeCall)
+            and call.func != op.riemann_liouville
+            and unknown_of(call.args[0]) == (0, "")
+            and not (
+                self.numeric(factor).variables or sympy.Tuple(*call.args[1:]).has(T, *COORDINATES)
+            )
+            for factor, call in terms
+        )
+        derivatives = any(axes for _, axes in jets_in(self.source).values())
+        if not plain or derivatives or (self.K + self.source).has(op.Operator):
+            return None
+        kept = tuple((self.value(f), call) for f, call in terms if self.value(f) != 0)
+        return kept if kept and all(factor > 0 for factor, _ in kept) else None

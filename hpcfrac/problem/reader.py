@@ -16,27 +16,31 @@ import tomli_w
 
 from hpcfrac import limits
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
-from hpcfrac.expressions.gridded import initial_entries, is_array, recorded
 from hpcfrac.expressions.tables import Table
 from hpcfrac.expressions.text import decode, plain, read_bytes
 from hpcfrac.expressions.values import choice, is_list, keyed
+from hpcfrac.problem.gridded import initial_entries, is_array, recorded
 from hpcfrac.problem.statement import Default, Global, Problem, Slabs
 
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
 _KEYS = {
     "equation": ("alpha", "derivative", "q", "K", "source", "exact"),
     "domain": ("x", "t"),
-    "initial": ("values",),
-    "boundary": ("left", "right", "periodic"),
+    "boundary": ("left", "right", "all", "periodic"),
     "space": ("M", "order"),
     "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
-    "output": ("times", "stride"),
+    "output": ("times", "stride", "probes", "exact"),
 }
-_NAMED = ("parameters", "tables")  # sections whose keys are the user's own names
+_NAMED = (
+    "parameters",
+    "tables",
+    "equations",
+    "initial",
+)  # sections whose keys are the user's own names
 _SECTIONS = (*_NAMED, *_KEYS)
 _TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal")
-_REQUIRED = {"alpha": "0.5", "x": "[0, 1]", "t": "[0, 2]"}
-_HOMES = {key.lower(): section for section, keys in _KEYS.items() for key in keys}
+_HOMES = {key.lower(): section for section, keys in reversed(_KEYS.items()) for key in keys}
+_HOMES |= {"values": "initial"}
 
 Document = dict[str, dict[str, Any]]
 
@@ -69,9 +73,12 @@ def _section(name: str, entries: object) -> dict[str, Any]:
         if not isinstance(entries, Mapping):
             raise InputError(f"expected a section of keys, not {shown(entries)}")
         if name in _NAMED:
-            return dict(entries)
+            listed = name == "initial"
+            return {
+                "values" if listed and k.lower() == "values" else k: v for k, v in entries.items()
+            }
         for key in entries:
-            if _HOMES.get(key.lower(), name) != name:
+            if key.lower() in _HOMES and key.lower() not in map(str.lower, _KEYS[name]):
                 raise InputError(f"the key '{key}' belongs under [{_HOMES[key.lower()]}]")
         return keyed(entries, _KEYS[name])
 
@@ -99,11 +106,15 @@ def _override(document: Document, setting: str) -> None:
     section = choice(parts[0], _SECTIONS, "section")
     (key,) = _section(section, {parts[1]: value})
     entries = document[section]
+    if section == "equation" and key == "alpha" and document["equations"]:
+        raise InputError("with [equations], an order is a parameter: write parameters.alpha=...")
     if section == "parameters" and key not in entries:
         document.setdefault("added", {})[key] = setting
     if len(parts) == 3:
         inner = entries.get(key) if isinstance(entries.get(key), dict) else {}
-        kept = {k: v for k, v in dict(inner or {}).items() if k.lower() != parts[2].lower()}
+        close = [k for k in inner or {} if k.lower() == parts[2].lower()]
+        same = parts[2] if parts[2] in close or key == "probes" or not close else close[0]
+        kept = {k: v for k, v in dict(inner or {}).items() if k != same}
         value = {**kept, parts[2]: value}
     if key == "nodes" and is_list(value):
         entries.pop("N", None)
@@ -151,14 +162,20 @@ def parse_problem(text: str, folder: Path, settings: Iterable[str] = ()) -> Prob
         for section in ("equation", "domain", "boundary", "space", "output")
         for key, value in document[section].items()
     }
-    for key, example in _REQUIRED.items():
-        if key not in stated:
-            raise InputError(
-                f"{_HOMES[key]}.{key} is missing; add {key} = {example} under [{_HOMES[key]}]"
-            )
+    if document["equation"] and document["equations"]:
+        raise InputError(
+            "a file has [equation] or [equations], not both. With the latter, alpha goes under "
+            "[parameters], and exact under [output]"
+        )
+    if "t" not in stated:
+        raise InputError("domain.t is missing; add t = [0, 2] under [domain]")
+    initial = document["initial"]
+    if "values" in initial and len(initial) > 1:
+        raise InputError("[initial]: give either values, or each unknown by its name")
     return Problem(
         **stated,
-        initial=document["initial"].get("values"),
+        equations=document["equations"] or None,
+        initial=initial.get("values", initial or None),
         time=_time(document["time"]),
         parameters=document["parameters"],
         tables={name: _table(name, entry, folder) for name, entry in document["tables"].items()},
@@ -191,21 +208,38 @@ def _storable(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def _initial_section(problem: Problem) -> dict[str, Any]:
+    values, model = problem.initial, problem._model
+    if isinstance(values, Mapping):
+        return {key: recorded(entry) for key, entry in values.items()}
+    if is_array(values):
+        values = [recorded(entry) for entry in initial_entries(values, model.p, len(model.axes))]
+    return {"values": values.item() if isinstance(values, np.ndarray) else values}
+
+
 def as_toml(problem: Problem) -> str:
     """The problem as a file, with its defaults filled in. A Python function leaves its name."""
     method = "slabs" if isinstance(problem.time, Slabs) else "global"
-    values = problem.initial
-    if is_array(values):
-        values = [recorded(entry) for entry in initial_entries(values, problem._model.p)]
-    elif isinstance(values, np.ndarray):
-        values = values.item()
-    stated = {**vars(problem), **vars(problem.time), "method": method, "values": values}
+    stated = {**vars(problem.time), "method": method}
+    sections = {
+        section: {key: (stated if section == "time" else vars(problem)).get(key) for key in keys}
+        for section, keys in _KEYS.items()
+    }
+    if problem.equations is None:
+        del sections["output"]["exact"]
+    else:
+        del sections["equation"]
+    sections["output"]["probes"] = problem.probes or None
+    if problem.x is None:
+        del sections["space"]
     document = {
         "parameters": problem.parameters,
         "tables": {
             name: table if isinstance(table, Table) else Table(table)
             for name, table in problem.tables.items()
         },
-        **{section: {key: stated.get(key) for key in keys} for section, keys in _KEYS.items()},
+        "equations": problem.equations,
+        "initial": _initial_section(problem),
+        **sections,
     }
     return tomli_w.dumps({name: keys for name, keys in _storable(document).items() if keys})

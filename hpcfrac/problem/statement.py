@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     Number = float | str
     Formula: TypeAlias = float | str | Expr | Callable[..., Any]
+    Datum: TypeAlias = Formula | ArrayLike
 
 
 class Default(float):
@@ -46,30 +47,33 @@ class Global:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """``D_t^alpha u = d^q/dx^q K + source`` on ``x[0] < x < x[1]``, from ``t[0]`` to ``t[1]``.
+    """`equations` as they are printed, or the short form ``D_t^alpha u = d^q/dx^q K + source``.
 
     The arguments are the keys of a problem file. A formula is a number, a string, a SymPy
     expression, or a function whose arguments are named after the variables. Anything wrong
     raises `InputError`. Use `dataclasses.replace` to vary a problem.
     """
 
-    alpha: Number
-    x: Sequence[Number]
+    equations: Mapping[str, str] | None = None
+    alpha: Number | None = None
+    x: Sequence[Number] | None = None
     t: Sequence[Number]
     M: int = 199
-    K: Formula = "u"
+    K: Formula | Sequence[Formula] = "u"
     source: Formula = 0
     q: int = 2
     derivative: str = "caputo"
-    initial: Formula | ArrayLike | Sequence[Formula | ArrayLike] | None = None
+    initial: Datum | Sequence[Datum] | Mapping[str, Datum] | None = None
     left: Mapping[str, Formula] | None = None
     right: Mapping[str, Formula] | None = None
+    all: Mapping[str, Formula] | None = None
     periodic: bool = False
     order: int = 2
     time: Slabs | Global = Slabs()
     times: int | Sequence[Number] | None = None
     stride: int = 1
-    exact: Formula | None = None
+    probes: Mapping[str, str] = field(default_factory=dict)
+    exact: Formula | Mapping[str, Formula] | None = None
     parameters: Mapping[str, Number] = field(default_factory=dict)
     tables: Mapping[str, Any] = field(default_factory=dict)
 

@@ -1,0 +1,72 @@
+"""The grid's points along one axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcfrac.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Nodes 0 to M + 1. If it is periodic, the last is the first again."""
+
+    name: str
+    interval: tuple[float, float]
+    M: int
+    periodic: bool = False
+    points: Array | None = None  # all M + 2, unless they are even
+    dimension: float = 1.0  # above 1 the axis is a radius, and lengths count as x^(dimension - 1)
+
+    @property
+    def length(self) -> float:
+        return self.interval[1] - self.interval[0]
+
+    @property
+    def has_centre(self) -> bool:
+        return self.dimension != 1 and self.interval[0] == 0
+
+    def position(self, nodes: Indices) -> Array:
+        if self.points is not None:
+            return np.asarray(self.points[nodes])
+        a, b = self.interval
+        return np.where(nodes == self.M + 1, b, a + (b - a) * (nodes / (self.M + 1)))
+
+    def all_points(self) -> Array:
+        return self.position(np.arange(self.M + 2))
+
+    def sample(self, count: int) -> Array:
+        """At most `count` of the points, with both ends."""
+        return self.position(np.unique(np.linspace(0, self.M + 1, count).round().astype(int)))
+
+    def gap(self, nodes: Indices) -> Array:
+        """From each node to the next. Past an end that is not periodic it is zero."""
+        wrapped = nodes % (self.M + 1)
+        gaps = self.length / (self.M + 1) if self.points is None else np.diff(self.points)[wrapped]
+        return np.asarray(gaps * (self.periodic | (wrapped == nodes)))
+
+    def area(self, x: Array) -> Array:
+        return np.asarray(x ** (self.dimension - 1))
+
+    def volume(self, nodes: Indices) -> Array:
+        """Of each node's cell, which reaches half way to its neighbours."""
+        before, after = self.gap(nodes - 1) / 2, self.gap(nodes) / 2
+        if self.dimension == 1:
+            return before + after
+        x, d = self.position(nodes), self.dimension
+        with np.errstate(divide="ignore"):  # the difference of two powers, without cancellation
+            return np.asarray(
+                -((x + after) ** d) * np.expm1(d * np.log1p(-(before + after) / (x + after))) / d
+            )
+
+    def with_points(self, points: Array) -> Axis:
+        return replace(self, M=len(points) - 2, points=points)
+
+    def resized(self, M: int) -> Axis:
+        """The same spread of points, with more or fewer of them."""
+        if self.points is None:
+            return replace(self, M=M)
+        places = np.arange(M + 2) * (self.M + 1) / (M + 1)
+        return self.with_points(np.interp(places, np.arange(self.M + 2), self.points))

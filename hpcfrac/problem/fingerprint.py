@@ -1,0 +1,59 @@
+"""A digest of each part of a model, by which a checkpoint or a study knows its problem."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+
+import numpy as np
+import sympy
+
+from hpcfrac.problem.model import End, LineModel, Model, SlabSettings
+
+
+def _spelled(value: object) -> str:
+    """A spelling that no version of SymPy changes: checkpoints outlive environments."""
+    if isinstance(value, sympy.Basic):
+        if not value.args:
+            return repr(float(value)) if value.is_Number else str(value).rstrip("'")
+        parts = [_spelled(arg) for arg in value.args]
+        commutes = value.is_Add or value.is_Mul
+        return f"{type(value).__name__}({','.join(sorted(parts) if commutes else parts)})"
+    if isinstance(value, np.ndarray):
+        return _digest(value)
+    if isinstance(value, End):
+        return _spelled(value.conditions())
+    if isinstance(value, SlabSettings):
+        return _spelled({key: getattr(value, key) for key in ("rtol", "atol", "breakpoints")})
+    if is_dataclass(value):
+        return _spelled(vars(value))
+    if isinstance(value, Mapping):
+        return _spelled(tuple(sorted(value.items())))
+    if isinstance(value, tuple):
+        return f"({','.join(map(_spelled, value))})"
+    return repr(value)
+
+
+def _digest(value: object) -> str:
+    text = value.tobytes() if isinstance(value, np.ndarray) else _spelled(value).encode()
+    return hashlib.sha256(text).hexdigest()[:16]
+
+
+def fingerprint(model: Model) -> dict[str, str]:
+    """A problem that format 1 could state has the parts, and the digests, that it had there."""
+    parts: dict[str, object] = {
+        key: getattr(model, key) for key in ("caputo", "t", "order", "time", "times", "stride")
+    }
+    parts["parameters"] = {name.rstrip("'"): value for name, value in model.parameters.items()}
+    if isinstance(model, LineModel) and model.short:
+        parts |= {
+            key: getattr(model, key) for key in ("alpha", "q", "K", "source", "x", "ends", "M")
+        }
+        parts |= {"exact": model.exact.get(0), "initial": model.initial[0]}
+    else:
+        keys = ("unknowns", "equations", "initial", "conditions", "exact", "axes")
+        parts |= {key: getattr(model, key) for key in keys}
+    if model.probes:
+        parts["probes"] = model.probes
+    return {key: _digest(value) for key, value in parts.items()}

@@ -1,0 +1,77 @@
+"""Initial values, as a list for one unknown or by name for any number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from sympy import Expr, S
+
+from hpcfrac.errors import InputError, located
+from hpcfrac.expressions.convert import as_expression, opaque_arguments
+from hpcfrac.expressions.values import choice
+from hpcfrac.problem.gridded import GridValues, initial_entries, is_array
+from hpcfrac.problem.model import Model
+from hpcfrac.problem.vocabulary import Vocabulary
+
+
+def _datum(value: Any, words: Vocabulary) -> Expr:
+    """It is needed only once, so it may depend on the whole grid."""
+    grid = GridValues(words.axes)
+    if is_array(value):
+        return grid.of_array(value)
+    expression = as_expression(value, words.scope(words.coordinates), words.coordinates)
+    names = opaque_arguments(expression)
+    gridded = grid.of_function(value, names, words.named.values) if names else None
+    return expression if gridded is None else gridded
+
+
+def _key(name: str, k: int) -> str:
+    return name + "_" * (k > 0) + "t" * k
+
+
+def _listed(stated: object, model: Model, words: Vocabulary) -> tuple[Expr, ...]:
+    if len(model.unknowns) > 1:
+        raise InputError(f"name each unknown's own, as {model.unknowns[0]} = ... under [initial]")
+    p, name = model.p, model.unknowns[0]
+    entries = initial_entries(stated, p, len(model.axes))
+    if len(entries) != p:
+        names = [_key(name, k) if model.caputo else f"D^(alpha-{k + 1}) u" for k in range(p)]
+        raise InputError(
+            f"alpha = {model.alpha:g} needs {p} ({', '.join(names)}), but {len(entries)} "
+            f"{'is' if len(entries) == 1 else 'are'} given; list {p}, each a formula of x "
+            f"or an array of {GridValues(words.axes).expected}"
+        )
+    return tuple(_datum(entry, words) for entry in entries)
+
+
+def read_initial(stated: object, model: Model, words: Vocabulary) -> tuple[tuple[Expr, ...], ...]:
+    """`model` has all but these."""
+    if stated is not None and not isinstance(stated, Mapping):
+        with located("initial.values"):
+            return (_listed(stated, model, words),)
+    data = [[S.Zero] * math.ceil(order) for order in model.order_of]
+    keys = {
+        _key(name, k): (i, k) for i, name in enumerate(model.unknowns) for k in range(model.p + 1)
+    }
+    for spelled, value in (stated or {}).items():
+        with located(f"initial.{spelled}"):
+            index, k = keys[spelled if spelled in keys else choice(spelled, [*keys], "key")]
+            name, order = model.unknowns[index], model.order_of[index]
+            if not model.caputo:
+                raise InputError(
+                    "Riemann-Liouville data are no values of u; list them as values = [...]"
+                )
+            if order == 0:
+                raise InputError(
+                    f"{name} follows from a constraint, an equation with no term in time for it, "
+                    "and so takes no initial value; remove it"
+                )
+            if k >= len(data[index]):
+                raise InputError(
+                    f"the order of {name} in time is {order:g}, and this is needed only above {k}; "
+                    "remove it"
+                )
+            data[index][k] = _datum(value, words)
+    return tuple(map(tuple, data))

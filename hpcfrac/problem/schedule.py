@@ -1,0 +1,88 @@
+"""The time scheme's settings and the output times, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcfrac import limits
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, located, shown, shown_time
+from hpcfrac.expressions.values import Constants, choice, is_list
+from hpcfrac.problem.model import GlobalSettings, SlabSettings
+from hpcfrac.problem.statement import Default, Global, Slabs
+
+NODE_FAMILIES = ("chebyshev-lobatto", "chebyshev-gauss", "uniform")
+
+
+def _within(times: Sequence[float], t: tuple[float, float]) -> Array:
+    """Sorted times, checked to lie in the run. Rounding just past an end is forgiven."""
+    values = np.sort(np.array(times, dtype=float))
+    slack = 4 * np.spacing(max(map(abs, t)))
+    outside = values[(values < t[0] - slack) | (values > t[1] + slack)]
+    if len(outside):
+        span = min(t[1] - t[0], *(abs(outside[0] - end) for end in t))
+        time, start, end = (shown_time(each, span) for each in (outside[0], *t))
+        raise InputError(
+            f"the time {time} is outside the run, [{start}, {end}]; remove it or widen domain.t"
+        )
+    return np.clip(values, *t)
+
+
+def _slab_settings(stated: Slabs, read: Constants, t: tuple[float, float]) -> SlabSettings:
+    with located("time.rtol"):
+        rtol = read.real(stated.rtol)
+        if not 0 <= rtol < 1:
+            raise InputError(f"must be at least 0 and below 1, not {rtol:g}")
+    with located("time.atol"):
+        atol = read.real(stated.atol)
+        if atol < 0 or atol == rtol == 0:
+            raise InputError("must not be negative, nor zero together with time.rtol")
+    with located("time.breakpoints"):
+        breakpoints = _within(read.reals(stated.breakpoints, limits.BREAKPOINTS), t) - t[0]
+    return SlabSettings(rtol, atol, tuple(breakpoints.tolist()), isinstance(stated.atol, Default))
+
+
+def _global_settings(stated: Global, read: Constants, t: tuple[float, float]) -> GlobalSettings:
+    with located("time.basis"):
+        basis = choice(stated.basis, ("jacobi", "power"), "basis")
+    most = limits.N if basis == "jacobi" else limits.N_POWER_BASIS
+    with located("time.N"):
+        N = 10 if stated.N is None else read.whole(stated.N, 1, most)
+    with located("time.nodes"):
+        if not is_list(stated.nodes):
+            return GlobalSettings(N, choice(stated.nodes, NODE_FAMILIES, "family"), basis)
+        times = _within(read.reals(stated.nodes, most + 1), t)
+        repeated = times[1:][np.diff(times) == 0]
+        if len(repeated):
+            node = shown_time(repeated[0], t[1] - t[0])
+            raise InputError(f"the node {node} is repeated; give each once")
+        nodes = times[times > t[0]]
+        if len(nodes) == 0 or t[1] - nodes[-1] > 1e-12 * (t[1] - t[0]):
+            raise InputError(f"the last node must be the end of the run, {shown_time(t[1], 0)}")
+        if stated.N is not None and len(nodes) != N:
+            raise InputError(f"there are {len(nodes)} after t0 but time.N is {N}; leave N out")
+    return GlobalSettings(len(nodes), tuple((nodes - t[0]).tolist()), basis)
+
+
+def output_times(stated: object, read: Constants, t: tuple[float, float]) -> Array:
+    if is_list(stated):
+        times = np.unique(_within(read.reals(stated, limits.OUTPUT_TIMES), t))
+        if len(times) == 0:
+            raise InputError("the list is empty; give at least one time")
+        return times
+    if not read.real(stated).is_integer():
+        raise InputError(f"expected a count or a list; for one time write [{stated}]")
+    count = read.whole(stated, 1, limits.OUTPUT_TIMES)
+    return np.unique(np.linspace(*t, count)) if count > 1 else np.array([t[1]])
+
+
+def time_settings(
+    stated: object, read: Constants, t: tuple[float, float]
+) -> SlabSettings | GlobalSettings:
+    if isinstance(stated, Slabs):
+        return _slab_settings(stated, read, t)
+    if isinstance(stated, Global):
+        return _global_settings(stated, read, t)
+    raise InputError(f"time: expected Slabs(...) or Global(...), not {shown(stated)}")

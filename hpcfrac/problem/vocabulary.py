@@ -1,0 +1,188 @@
+"""The names that a problem's formulas may use, and the reading of a formula with them."""
+
+from __future__ import annotations
+
+import graphlib
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+from sympy import Expr, S
+
+from hpcfrac import limits
+from hpcfrac.errors import InputError, located, shown
+from hpcfrac.expressions import operators as op
+from hpcfrac.expressions.convert import as_expression, opaque_arguments
+from hpcfrac.expressions.elementwise import Range, why_not_elementwise
+from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.functions import FUNCTIONS, Signature, bracket, mittag_leffler
+from hpcfrac.expressions.parser import Scope
+from hpcfrac.expressions.symbols import AXES, COORDINATES, JETS, T, holds_u, parameter, unknown
+from hpcfrac.expressions.tables import Table, table_function
+from hpcfrac.expressions.values import Constants
+from hpcfrac.problem.axes import Axis
+
+_RESERVED = {"x", "t", "pi", "and", "or", "not"}
+_RESERVED_IN_SHORT_FORM = {"alpha", *(symbol.name for symbol in JETS)}
+
+
+def checked_names(section: str, entries: object, most: int, taken: set[str]) -> Mapping[str, Any]:
+    if not isinstance(entries, Mapping):
+        raise InputError(f"{section}: expected names with values, not {shown(entries)}")
+    if len(entries) > most:
+        raise InputError(f"{section}: there are more than the limit of {most}")
+    for name in entries:
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"{section}: {shown(name)} is no name; use letters, digits and _")
+        if name in _RESERVED or name in taken:
+            raise InputError(f"{section}.{name}: this name has a meaning already; choose another")
+    return entries
+
+
+def shifted(expression: Expr, t0: float) -> Expr:
+    """In the offset from t0. What cancels t0, as in (t - start), does so before t is added."""
+    if not t0 or not expression.has(T):
+        return expression
+    if expression == T:
+        return T + t0
+    result = expression.func(*(shifted(arg, t0) for arg in expression.args))
+    if result.is_Add:
+        moving = [term for term in result.args if term.has(T, *COORDINATES) or holds_u(term)]
+        fixed = sympy.Add(*(term for term in result.args if term not in moving))
+        if fixed.is_Add:
+            return bracket(fixed) + sympy.Add(*moving)
+    return result
+
+
+class Definitions:
+    """The parameters and the tables, which every formula may use."""
+
+    def __init__(self, parameters: object, tables: object, alpha: object, taken: set[str]) -> None:
+        """`alpha` is that of the short form, or None."""
+        taken = taken | (set() if alpha is None else _RESERVED_IN_SHORT_FORM)
+        self.tables: dict[str, Signature] = {}
+        for name, table in checked_names("tables", tables, limits.PARAMETERS, taken).items():
+            with located(f"tables.{name}"):
+                if name in FUNCTIONS:
+                    raise InputError("a function has this name already; choose another")
+                node = table_function(name, table if isinstance(table, Table) else Table(table))
+                self.tables[name] = (node, *node.nargs, *node.nargs)
+        stated = dict(checked_names("parameters", parameters, limits.PARAMETERS, taken))
+        self._keys = {name: f"parameters.{name}" for name in stated}
+        if alpha is not None:
+            stated, self._keys["alpha"] = {"alpha": alpha, **stated}, "equation.alpha"
+        self.symbols = {name: parameter(name) for name in stated}
+        barred = frozenset({"x", "t", *taken} - set(stated))
+        self.scope = Scope(self.symbols, FUNCTIONS | self.tables, barred)
+        self.values = self._resolve(stated)
+        self.constants = Constants(self.scope, self.values)
+
+    def _resolve(self, stated: Mapping[str, object]) -> dict[str, float]:
+        """Parameters may be defined by one another, in any order."""
+        formulas = {}
+        for name, value in stated.items():
+            with located(self._keys[name]):
+                formulas[name] = as_expression(value, self.scope)
+        needs = {n: {s.name.rstrip("'") for s in g.free_symbols} for n, g in formulas.items()}
+        try:
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1]
+            raise InputError(
+                f"{self._keys[cycle[0]]}: defined by itself: {' <- '.join(cycle)}"
+            ) from None
+        values: dict[str, float] = {}
+        for name in order:
+            value = values[self.symbols[name].name] = value_of(formulas[name], values)
+            if not math.isfinite(value):
+                raise InputError(
+                    f"{self._keys[name]}: {shown(stated[name])} is not a finite number"
+                )
+        return values
+
+
+class Vocabulary:
+    """Those, with the coordinates and the unknowns."""
+
+    def __init__(
+        self,
+        named: Definitions,
+        unknowns: Sequence[str],
+        axes: Sequence[Axis],
+        t: tuple[float, float],
+    ) -> None:
+        self.named, self.unknowns, self.axes, self.t = named, tuple(unknowns), tuple(axes), t
+        self.coordinates = [axis.name for axis in axes]
+        self._suffix = re.compile(rf"(.+)_([{AXES}t]{{1,{len(JETS)}}})")
+
+    def jet(self, name: str, in_time: bool = False) -> Expr | None:
+        """An unknown or its derivative, by the user's name for it."""
+        if name in self.unknowns:
+            return unknown(self.unknowns.index(name))
+        match = self._suffix.fullmatch(name)
+        if not match or match[1] not in self.unknowns or ("t" in match[2] and not in_time):
+            return None
+        if missing := set(match[2]) - {"t", *self.coordinates}:
+            raise InputError(f"{name}: the domain has no {min(missing)}; add it under [domain]")
+        value = unknown(self.unknowns.index(match[1]), match[2].replace("t", ""))
+        order = match[2].count("t")
+        return op.caputo(value, sympy.Integer(order), S.Zero) if order else value
+
+    def scope(
+        self,
+        variables: Sequence[str],
+        functions: Mapping[str, Signature] | None = None,
+        derivatives: bool = False,
+        in_time: bool = False,
+    ) -> Scope:
+        """`derivatives` in space, and `in_time` too, come with their operators."""
+        symbols = {name: self.jet(name) or sympy.Symbol(name) for name in variables}
+        operators = (
+            op.space_operators(len(self.axes), self.axes[0].dimension) if derivatives else {}
+        )
+        operators |= op.TIME_OPERATORS if in_time else {}
+        barred = {"t", *self.coordinates}
+        barred |= {name + own for name in self.unknowns for own in ("", "_t", "_tt")}
+        barred |= {
+            f"{n}_{c * k}"
+            for n in self.unknowns
+            for c in self.coordinates
+            for k in range(1, len(JETS))
+        }
+        return Scope(
+            symbols | self.named.symbols,
+            {**FUNCTIONS, **operators, **(functions or {}), **self.named.tables},
+            frozenset(barred),
+            (lambda name: self.jet(name, in_time)) if derivatives else lambda name: None,
+        )
+
+    def read(self, key: str, value: Any, scope: Scope, usual: Sequence[str] = ()) -> Expr:
+        """`usual` names the arguments of a Python function whose own names say nothing."""
+        with located(key):
+            expression = as_expression(value, scope, usual)
+            if names := opaque_arguments(expression):
+                _refuse(why_not_elementwise(value, names, self._ranges()))
+            elif callable(value) and as_expression(value, scope, usual) != expression:
+                _refuse("its value changes from call to call")
+            if any(holds_u(call) for call in expression.atoms(mittag_leffler)):
+                raise InputError("mittag_leffler cannot take an unknown in its arguments")
+            return shifted(expression, self.t[0])
+
+    def formula(self, key: str, value: Any, usual: Sequence[str], *more: str) -> Expr:
+        """Of the named variables alone."""
+        return self.read(key, value, self.scope([*usual, *more]), usual)
+
+    def _ranges(self) -> dict[str, Range]:
+        fixed = {name: (value, value) for name, value in self.named.values.items()}
+        return {**{axis.name: axis.interval for axis in self.axes}, "t": self.t, **fixed}
+
+
+def _refuse(fault: str | None) -> None:
+    if fault:
+        raise InputError(
+            f"the function is not elementwise: {fault}. It is called on any part of the grid and "
+            "of the times, so it cannot index, sum or average over them, or draw random numbers; "
+            "use each point's own values, and a table for data"
+        )
