@@ -1,13 +1,15 @@
-"""Poles and narrow features in u, which a slab's values could step over unawares.
+"""Poles and narrow features in the unknowns, which a slab's values could step over unawares.
 
 ``-u/(K + u)`` with a small K is -1 on both sides of its pole, so the polynomial through the nodes
 looks perfect. In an expression such a feature lies where some inner term, a guard, changes sign.
 Wherever one does between two nodes, the expression is evaluated at that very place.
+
+A state is an array whose first axis holds the expression's unknowns, then t.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +19,8 @@ from sympy import Expr
 from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.evaluate import Numeric
-from hpcfrac.expressions.symbols import U, X, highest_derivative, holds_u
+from hpcfrac.expressions.operators import Operator
+from hpcfrac.expressions.symbols import highest_derivative, holds_u, jets_in, unknown_of
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import Model
 
@@ -25,12 +28,14 @@ _ROOT_STEPS = 60
 _TURNS = 16
 _RESOLVED = 0.01  # of a feature's height: the last coefficients, if the nodes follow it
 
+Points = Mapping[str, Array]
 
-def _pointwise_parts(expression: Expr) -> Iterator[Expr]:
-    """The largest pieces that hold u but none of its derivatives."""
-    if highest_derivative(expression):
+
+def pointwise_parts(expression: Expr) -> Iterator[Expr]:
+    """The largest pieces that hold unknowns but none of their derivatives."""
+    if highest_derivative(expression) or expression.has(Operator):
         for arg in expression.args:
-            yield from _pointwise_parts(arg)
+            yield from pointwise_parts(arg)
     elif holds_u(expression):
         yield expression
 
@@ -43,7 +48,7 @@ def _turning_points(table: TableCall) -> Array:
     return np.asarray(table.points[1:][turns[np.argsort(-heights)[:_TURNS]]])
 
 
-def _guards(part: Expr) -> list[Expr]:
+def guards_of(part: Expr) -> list[Expr]:
     found = set()
     for node in part.atoms(f.Call, sympy.Pow):
         if node.func in (f.maximum, f.minimum):
@@ -59,95 +64,113 @@ def _hides_nothing(part: Expr) -> bool:
     """A sum of products of plain powers and exponentials is as smooth as it looks."""
     if part.is_Add or part.is_Mul:
         return all(map(_hides_nothing, part.args))
-    if not holds_u(part) or part == U:
+    if not holds_u(part) or unknown_of(part):
         return True
     if part.is_Pow:
         return bool(part.exp.is_Number and part.exp > 0) and _hides_nothing(part.base)
-    return part.func in (f.exp, f.expm1) and not holds_u(f.derivative(part.args[0], U))
+    slopes = (f.derivative(part.args[0], u) for u in jets_in(part))
+    return part.func in (f.exp, f.expm1) and not any(map(holds_u, slopes))
+
+
+def _beyond(there: Array, values: Array) -> Array:
+    """By row, how far the farthest of `there` lies outside the range of `values`."""
+    low, high = (end.reduce(values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
+    return np.asarray(np.nan_to_num(np.maximum(low - there, there - high)).max(axis=1))
+
+
+def _some(points: Points, rows: Array) -> Points:
+    return {name: values[rows] for name, values in points.items()}
 
 
 @dataclass(frozen=True)
 class Crossing:
     """The worst place between the nodes, on this rank."""
 
-    excess: float = 0.0  # of the expression there, beyond its values on either side
-    size: float = 0.0  # of the expression at the nodes
-    u: float = 0.0
+    excess: float  # of the expression there, beyond its values on either side
+    size: float  # of the expression at the nodes
+    values: Array  # of its unknowns there
 
 
 class Barrier:
-    """One piece of the equation, under the key of the problem file that holds it."""
+    """One piece of an equation, under the key of the problem file that holds it."""
 
     def __init__(self, model: Model, key: str, part: Expr) -> None:
         self.key, self._part = key, model.numeric(part)
-        self._guards = [model.numeric(guard) for guard in _guards(part)]
-        self.uses_x = part.has(X)
+        self._guards = [model.numeric(guard) for guard in guards_of(part)]
+        self._names = [*(symbol.name for symbol in jets_in(part)), "t"]
+        self.unknowns = [index for index, _ in jets_in(part).values()]
 
-    def _zero(self, guard: Numeric, x: Array, a: Array, b: Array) -> Array:
-        """(u, t) where the guard vanishes on the way from `a` to `b`, which are (u, t) too."""
-        at_a, at_b = (guard(u=u, t=t, x=x) for u, t in (a, b))
+    def _at(self, numeric: Numeric, state: Array, points: Points) -> Array:
+        """`state` is (variables, points, any), and the coordinates (points, 1)."""
+        values = numeric(**dict(zip(self._names, state, strict=True)), **points)
+        return np.broadcast_to(values, state.shape[1:])
+
+    def _zero(self, guard: Numeric, points: Points, a: Array, b: Array) -> Array:
+        """The state at which the guard vanishes on the way from `a` to `b`."""
+        at_a, at_b = (self._at(guard, state, points) for state in (a, b))
         small = 1e-15 * np.minimum(abs(at_a), abs(at_b))
         for step in range(_ROOT_STEPS):
             # Secants are exact for a linear guard, and halving makes sure of the others.
             share = 0.5 if step % 3 == 2 else np.nan_to_num(at_a / (at_a - at_b), nan=0.5)
-            point = a + share * (b - a)
-            value = guard(u=point[0], t=point[1], x=x)
-            if step % 3 != 2 and np.all(
-                (abs(value) <= small) | (point[0] == a[0]) | (point[0] == b[0])
-            ):
+            state = a + share * (b - a)
+            value = self._at(guard, state, points)
+            stuck = (state == a)[:-1].all(axis=0) | (state == b)[:-1].all(axis=0)
+            if step % 3 != 2 and np.all((abs(value) <= small) | stuck):
                 break
             left = np.sign(value) == np.sign(at_a)
-            a, at_a = np.where(left, point, a), np.where(left, value, at_a)
-            b, at_b = np.where(left, b, point), np.where(left, at_b, value)
-        return np.asarray(point)
+            a, at_a = np.where(left, state, a), np.where(left, value, at_a)
+            b, at_b = np.where(left, b, state), np.where(left, at_b, value)
+        return np.asarray(state)
 
-    def _beyond(self, there: Array, values: Array) -> Array:
-        """By row, how far the farthest of `there` lies outside the range of `values`."""
-        low, high = (end.reduce(values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
-        return np.asarray(np.nan_to_num(np.maximum(low - there, there - high)).max(axis=1))
-
-    def crossing(self, u: Array, x: Array, t: Array, tail: Array, noise: float) -> Crossing:
-        """`u` is (points, times), of which values below `noise` do not count. `tail` takes the
-        last of those times to the last coefficients of their polynomial.
+    def crossing(self, path: Array, points: Points, tail: Array, noise: Array) -> Crossing:
+        """`path` is a state at successive times. Unknowns below their `noise` do not count, and
+        `tail` takes the last of the times to the last coefficients of their polynomial.
 
         A feature is stepped over if the nodes do not see it, or see it without resolving it.
         """
-        values, worst = self._part(u=u, x=x[:, None], t=t), Crossing()
+        values = self._at(self._part, path, points)
         values = np.where(np.isfinite(values), values, np.nan)
+        worst, where = 0.0, np.zeros(len(self.unknowns))
         for guard in self._guards:
-            signs = np.sign(guard(u=u, x=x[:, None], t=t))
-            changes = (signs[:, :-1] != 0) & (signs[:, 1:] * signs[:, :-1] <= 0)
-            i, n = np.nonzero(changes & (abs(u[:, 1:]) + abs(u[:, :-1]) > noise))
-            if len(i) == 0:
+            levels = self._at(guard, path, points)
+            signs = np.sign(levels)
+            i, n = np.nonzero((signs[:, :-1] != 0) & (signs[:, 1:] * signs[:, :-1] <= 0))
+            felt = (abs(path[:-1, i, n]) + abs(path[:-1, i, n + 1]) > noise[:, None]).any(axis=0)
+            if not felt.any():
                 continue
-            place, time = self._zero(guard, x[i], *(np.array([u[i, k], t[k]]) for k in (n, n + 1)))
+            i, n, own = i[felt], n[felt], _some(points, i[felt])
+            zero = self._zero(guard, own, path[:, i, n, None], path[:, i, n + 1, None])
             # A switch has its new value only just beyond the zero.
-            beside = place[:, None] * (1 + np.array([0, -1e-14, 1e-14])) + [0, -1e-300, 1e-300]
-            ends = u[i].min(axis=1, keepdims=True), u[i].max(axis=1, keepdims=True)
-            span = np.hstack([np.clip(beside, *ends), *ends])
-            across = self._part(u=span, x=x[i, None], t=time[:, None])
-            height = self._beyond(across[:, :3], across[:, 3:])
-            unseen = self._beyond(across[:, :3], values[i]) > height / 2
+            beside = zero * (1 + np.array([0, -1e-14, 1e-14])) + [0, -1e-300, 1e-300]
+            beside = np.clip(
+                beside, *(end(path[:, i], 2, keepdims=True) for end in (np.min, np.max))
+            )
+            ends = np.stack([path[:, i, k(levels[i], axis=1)] for k in (np.argmin, np.argmax)], 2)
+            ends[-1] = zero[-1]
+            there = self._at(self._part, beside, own)
+            height = _beyond(there, self._at(self._part, ends, own))
+            unseen = _beyond(there, values[i]) > height / 2
             rough = np.abs(values[i, -len(tail) :] @ tail).max(axis=1) > _RESOLVED * height
             excess = np.where(unseen | rough, height, 0.0)
-            if excess.max() > worst.excess:
-                worst = Crossing(float(excess.max()), 0.0, float(place[excess.argmax()]))
-        size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        return Crossing(worst.excess, float(size), worst.u)
+            if excess.max() > worst:
+                worst, where = float(excess.max()), zero[:-1, excess.argmax(), 0]
+        return Crossing(worst, float(np.abs(np.nan_to_num(values)).max(initial=0.0)), where)
 
-    def pole_near(self, u: Array, x: Array, t: float, reach: float) -> float:
-        """A value within `reach` of some u at which the expression is infinite, or else -inf."""
+    def pole_near(self, state: Array, points: Points, reach: Array) -> Array | None:
+        """Values within `reach` of some point's at which the expression is infinite."""
         for guard in self._guards:
-            signs = [np.sign(guard(u=u + shift, x=x, t=t)) for shift in (-reach, reach)]
-            if len(i := np.flatnonzero(signs[0] * signs[1] < 0)):
-                ends = [np.array([u[i] + shift, np.full(len(i), t)]) for shift in (-reach, reach)]
-                place = self._zero(guard, x[i], *ends)[0]
-                there, beside = (abs(self._part(u=v, x=x[i], t=t)) for v in (place, ends[0][0]))
-                if np.any(infinite := there > 100 * beside):
-                    return float(place[infinite][0])
-        return -np.inf
+            for shift in np.eye(len(reach), len(state)) * reach[:, None]:
+                a, b = state - shift[:, None, None], state + shift[:, None, None]
+                signs = np.sign(self._at(guard, a, points)) * np.sign(self._at(guard, b, points))
+                if len(i := np.flatnonzero(signs < 0)):
+                    own = _some(points, i)
+                    zero = self._zero(guard, own, a[:, i], b[:, i])
+                    there, beside = (abs(self._at(self._part, s, own)) for s in (zero, a[:, i]))
+                    for k in np.flatnonzero(there > 100 * beside):
+                        return np.asarray(zero[:-1, k, 0])
+        return None
 
 
 def barriers_of(model: Model, key: str, expression: Expr) -> list[Barrier]:
-    parts = sorted(set(_pointwise_parts(expression)), key=sympy.default_sort_key)
+    parts = sorted(set(pointwise_parts(expression)), key=sympy.default_sort_key)
     return [Barrier(model, key, part) for part in parts if not _hides_nothing(part)]

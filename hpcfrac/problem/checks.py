@@ -10,25 +10,26 @@ from sympy import Expr
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import highest_derivative, holds_u, jet
+from hpcfrac.expressions.operators import TimeCall
+from hpcfrac.expressions.symbols import LAG, ORDER, highest_derivative, holds_u, jet
 from hpcfrac.expressions.tables import TableCall
-from hpcfrac.problem.model import SIDES, Model
+from hpcfrac.problem.model import SIDES, LineModel, Model
 
 _PROBES = 257
 
 
-def total_order(model: Model) -> int:
-    return model.q + highest_derivative(model.K)
+def total_order(model: LineModel) -> int:
+    in_K = model.q + highest_derivative(model.K) if model.K != 0 or model.short else 0
+    return max(in_K, highest_derivative(model.source - model.equations[0].time))
 
 
-def _leading(model: Model) -> Expr:
-    """The coefficient of the highest derivative in the linearised equation."""
-    return derivative(model.K, jet(highest_derivative(model.K)))
-
-
-def _on_domain(model: Model, expression: Expr, x: Array | None = None, **state: Array) -> Array:
-    x = np.linspace(*model.x, _PROBES) if x is None else x
-    return model.numeric(expression)(x=x[:, None], t=np.linspace(0, model.span, _PROBES), **state)
+def _leading(model: LineModel, K: Expr) -> Expr:
+    """The coefficient of the highest derivative in the linearised equation, memory aside."""
+    n = total_order(model)
+    K, source = (
+        g.replace(lambda e: isinstance(e, TimeCall), lambda e: e.args[0]) for g in (K, model.source)
+    )
+    return derivative(source, jet(n)) + (derivative(K, jet(n - model.q)) if n >= model.q else 0)
 
 
 def _sign(values: Array) -> int:
@@ -37,21 +38,23 @@ def _sign(values: Array) -> int:
     return int((values > 0).any()) - int((values < 0).any())
 
 
-def _split(model: Model) -> list[tuple[int, int]]:
+def _split(model: LineModel) -> list[tuple[int, int]]:
     """The numbers of conditions, left and right, that make the equation well posed."""
     n = total_order(model)
     few, many = n // 2, (n + 1) // 2
     if few == many:
         return [(few, few)]
-    leading = _leading(model)
+    leading = _leading(model, model.K)
     known = not holds_u(leading) and model.alpha <= 1
     # An odd equation needs its extra condition where its short waves come in.
-    towards_left = _sign(_on_domain(model, leading)) * (-1) ** few if known else 0
+    towards_left = _sign(model.everywhere(leading)) * (-1) ** few if known else 0
     return [[(many, few), (few, many)], [(few, many)], [(many, few)]][towards_left]
 
 
-def _lower_q(model: Model, given: tuple[int, ...]) -> str:
+def _lower_q(model: LineModel, given: tuple[int, ...]) -> str:
     """A hint for those who wrote a flux, or the whole right side, as K."""
+    if not model.short:
+        return ""
     r = highest_derivative(model.K)
     q = sum(given) - r
     if 0 < q < model.q and given in _split(replace(model, q=q)):
@@ -65,21 +68,23 @@ def _lower_q(model: Model, given: tuple[int, ...]) -> str:
     return ""
 
 
-def check_conditions(model: Model) -> None:
+def check_conditions(model: LineModel) -> None:
     if not model.ends:
         return
     n, splits = total_order(model), _split(model)
-    kinds = ", ".join(jet(d).name for d in range(n))
+    kinds = ", ".join(model.spelled(jet(d)) for d in range(n))
+    why = f" (q = {model.q}, plus {n - model.q} for the highest derivative in K)" * model.short
     needs = (
-        f"this equation is of order {n} in x (q = {model.q}, plus {n - model.q} for the highest "
-        f"derivative in K), so it needs {n} condition(s): "
+        f"this equation is of order {n} in x{why}, so it needs {n} condition(s): "
         + ", or ".join(f"{left} on the left and {right} on the right" for left, right in splits)
         + f", chosen from {kinds} and flux; or periodic = true"
     )
     for side, end in zip(SIDES, model.ends, strict=True):
         for d in end.derivatives:
             if d >= n:
-                raise InputError(f"boundary.{side}: {jet(d)} is too high a derivative: {needs}")
+                raise InputError(
+                    f"boundary.{side}: {model.spelled(jet(d))} is too high a derivative: {needs}"
+                )
     given = tuple(len(end.conditions()) for end in model.ends)
     if given not in splits:
         raise InputError(
@@ -87,21 +92,26 @@ def check_conditions(model: Model) -> None:
             + _lower_q(model, given)
         )
     for side, end in zip(SIDES, model.ends, strict=True):
+        if end.flux is not None and model.q + highest_derivative(model.K) < n:
+            raise InputError(
+                f"boundary.{side}.flux: the highest derivative is no part of the flux; "
+                f"give a value or a derivative instead: {needs}"
+            )
         if end.flux is not None and n - 1 in end.derivatives:
             raise InputError(
-                f"boundary.{side}: flux and {jet(n - 1)} both fix the same derivative; "
+                f"boundary.{side}: flux and {model.spelled(jet(n - 1))} both fix the same "
+                "derivative; "
                 f"drop one: {needs}"
             )
 
 
 def check_tables(model: Model) -> None:
     """Tables of x and t must cover the domain. Those of u are checked against the solution."""
-    exact = [] if model.exact is None else [("equation.exact", model.exact)]
-    for key, formula in [*model.formulas(), *exact]:
-        end = [x for x, side in zip(model.x, SIDES, strict=True) if f".{side}." in key]
+    exact = [("equation.exact", formula, None) for formula in model.exact.values()]
+    for key, formula, face in [*model.formulas(), *exact]:
         for call in formula.atoms(TableCall):
-            if not holds_u(call):
-                asked = _on_domain(model, call.args[0], np.array(end) if end else None)
+            if not holds_u(call) and not call.has(LAG, ORDER):
+                asked = model.everywhere(call.args[0], face)
                 if gap := uncovered(call, float(asked.min()), float(asked.max())):
                     raise InputError(f"{key}: {gap}; extend the table or narrow the domain")
 
@@ -118,32 +128,30 @@ def uncovered(call: TableCall, least: float, most: float) -> str | None:
     return f"the table {call.label} covers [{covered}], but is needed on [{needed}]"
 
 
-def _typical_state(model: Model) -> dict[str, Array]:
+def _typical_state(model: LineModel) -> dict[str, Array]:
     """u and its derivatives as the data suggest them; with no data, a small positive u."""
-    x = np.linspace(*model.x, _PROBES)
+    x = model.sample_points(_PROBES)["x"]
     u = np.zeros_like(x)
     with np.errstate(all="ignore"):
-        for exponent, datum in model.initial_terms.items():
-            u += datum(x=x) * np.float64(model.span / 100) ** exponent
+        for exponent, data in model.initial_terms.items():
+            u += data[0](x=x) * np.float64(model.span / 100) ** exponent
         for position, end in zip(model.x, model.ends, strict=False):
             if end.value is not None and not u.any():
                 u += model.numeric(end.value)(x=position, t=model.span / 2)
         state = [u if u.any() else u + 1e-3]
-        for _ in range(highest_derivative(model.K)):
-            state.append(np.gradient(state[-1], x[1] - x[0]))
+        for _ in range(total_order(model)):
+            state.append(np.gradient(state[-1], x))
     return {jet(d).name: values[:, None] for d, values in enumerate(state)}
 
 
-def ill_posed(model: Model, K: Expr) -> str | None:
+def ill_posed(model: LineModel, K: Expr) -> str | None:
     """Why short waves grow without bound, if they do. `K` is the model's, as it is solved.
 
     A Fourier mode of the linearised equation obeys D^alpha y = mu y, and stays bounded only
     if |arg mu| >= alpha pi / 2.
     """
-    r = highest_derivative(K)
-    n = model.q + r
-    state = _typical_state(model)
-    leading = _on_domain(model, derivative(K, jet(r)), **state)
+    n, r = total_order(model), highest_derivative(K)
+    leading = model.everywhere(_leading(model, K), None, **_typical_state(model))
     leading = np.where(np.isfinite(leading), leading, 0.0)
     if not leading.any():
         return None
@@ -152,6 +160,8 @@ def ill_posed(model: Model, K: Expr) -> str | None:
     elif n % 2 == 0 and (leading * (-1) ** (n // 2) > 1e-9 * np.abs(leading).max()).any():
         wanted = "fall" if n % 4 == 0 else "rise"
         cause = f"K has the sign of backward diffusion; it must {wanted} with {jet(r)}"
+        if not model.short:
+            cause = f"{model.spelled(jet(n))} has the sign of backward diffusion"
     elif model.alpha > 2:
         cause = f"diffusion needs alpha <= 2, and alpha is {model.alpha:g}"
     else:

@@ -1,290 +1,216 @@
-"""From a statement to a model: parse each formula, check each number."""
+"""From a statement in either form to the one model."""
 
 from __future__ import annotations
 
-import graphlib
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import sympy
 from sympy import Expr
 
 from hpcfrac import limits
-from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError, located, shown, shown_time
-from hpcfrac.expressions.convert import as_expression, opaque_arguments
-from hpcfrac.expressions.elementwise import Range, why_not_elementwise
-from hpcfrac.expressions.evaluate import value_of
-from hpcfrac.expressions.functions import FUNCTIONS, bracket, mittag_leffler
-from hpcfrac.expressions.gridded import GridValues, initial_entries, is_array
-from hpcfrac.expressions.parser import Scope
-from hpcfrac.expressions.symbols import JETS, T, X, holds_u
-from hpcfrac.expressions.tables import Table, table_function
-from hpcfrac.expressions.values import Constants, choice, flag, is_list, keyed
+from hpcfrac.errors import InputError, located, shown
+from hpcfrac.expressions.calculus import expanded, integrated, orders
+from hpcfrac.expressions.functions import FUNCTIONS
+from hpcfrac.expressions.operators import PARTIALS, TIME_OPERATORS, space_operators
+from hpcfrac.expressions.symbols import JETS, constant_factor, holds_u, jet
+from hpcfrac.expressions.values import choice
 from hpcfrac.problem.checks import check_conditions, check_tables
-from hpcfrac.problem.model import End, GlobalSettings, Model, SlabSettings
-from hpcfrac.problem.statement import Default, Global, Slabs
+from hpcfrac.problem.conditions import assigned, read_conditions
+from hpcfrac.problem.domain import read_axes
+from hpcfrac.problem.equations import check_orders, read_equation, short_form
+from hpcfrac.problem.initial import read_initial
+from hpcfrac.problem.model import FACES, GlobalSettings, LineModel, Model, SlabSettings
+from hpcfrac.problem.probes import Reading, read_probes, through_face
+from hpcfrac.problem.schedule import output_times, time_settings
+from hpcfrac.problem.vocabulary import Definitions, Vocabulary, checked_names
 
 if TYPE_CHECKING:
     from hpcfrac.problem.statement import Problem
 
-NODE_FAMILIES = ("chebyshev-lobatto", "chebyshev-gauss", "uniform")
-_JET_NAMES = [symbol.name for symbol in JETS]
-_VARIABLES = frozenset({"x", "t", *_JET_NAMES})
+_SHORT_FORM = {"alpha": None, "K": "u", "source": 0, "q": 2, "derivative": "caputo"}
+_OUTPUT_TIMES = 101
 
 
-def _names(section: str, entries: object) -> Mapping[str, Any]:
-    if not isinstance(entries, Mapping):
-        raise InputError(f"{section}: expected names with values, not {shown(entries)}")
-    if len(entries) > limits.PARAMETERS:
-        raise InputError(f"{section}: there are more than the limit of {limits.PARAMETERS}")
-    for name in entries:
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise InputError(f"{section}: {shown(name)} is no name; use letters, digits and _")
-        if name in {*_VARIABLES, "pi", "alpha", "and", "or", "not"}:
-            raise InputError(f"{section}.{name}: this name has a meaning already; choose another")
-    return entries
+def _under(key: str, convert: Any, *args: object) -> Any:
+    with located(key):
+        return convert(*args)
 
 
-class _Reader:
-    """Holds the parameters and the tables, which every formula may use."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.functions = dict(FUNCTIONS)
-        for name, table in _names("tables", problem.tables).items():
-            with located(f"tables.{name}"):
-                if name in FUNCTIONS:
-                    raise InputError("a function has this name already; choose another")
-                node = table_function(name, table if isinstance(table, Table) else Table(table))
-                self.functions[name] = (node, 1, 1)
-        stated = {"alpha": problem.alpha, **_names("parameters", problem.parameters)}
-        self.symbols = {name: sympy.Symbol(name) for name in stated}
-        self.parameters = self._resolve(stated)
-        self.constants = Constants(self.scope(), self.parameters)
-        with located("domain.x"):
-            self.x = self.constants.interval(problem.x)
-        with located("domain.t"):
-            self.t = self.constants.interval(problem.t)
-
-    def scope(self, *variables: str) -> Scope:
-        symbols = {name: sympy.Symbol(name) for name in variables}
-        return Scope({**symbols, **self.symbols}, self.functions, _VARIABLES)
-
-    def _resolve(self, stated: Mapping[str, object]) -> dict[str, float]:
-        """Parameters may be defined by one another, in any order."""
-        keys = {name: f"parameters.{name}" for name in stated} | {"alpha": "equation.alpha"}
-        formulas, scope = {}, self.scope()
-        for name, value in stated.items():
-            with located(keys[name]):
-                formulas[name] = as_expression(value, scope)
-        needs = {name: {s.name for s in g.free_symbols} for name, g in formulas.items()}
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1]
-            raise InputError(f"{keys[cycle[0]]}: defined by itself: {' <- '.join(cycle)}") from None
-        values: dict[str, float] = {}
-        for name in order:
-            values[name] = value_of(formulas[name], values)
-            if not math.isfinite(values[name]):
-                raise InputError(f"{keys[name]}: {shown(stated[name])} is not a finite number")
-        return values
-
-    def formula(self, key: str, value: Any, usual: Sequence[str], *more: str) -> Expr:
-        with located(key):
-            scope = self.scope(*usual, *more)
-            expression = as_expression(value, scope, usual)
-            if names := opaque_arguments(expression):
-                _refuse(why_not_elementwise(value, names, self._ranges()))
-            elif callable(value) and as_expression(value, scope, usual) != expression:
-                _refuse("its value changes from call to call")
-            if any(holds_u(call) for call in expression.atoms(mittag_leffler)):
-                raise InputError("mittag_leffler cannot take u in its arguments")
-            return _shifted(expression, self.t[0]) if self.t[0] else expression
-
-    def _ranges(self) -> dict[str, Range]:
-        fixed = {name: (value, value) for name, value in self.parameters.items()}
-        return {"x": self.x, "t": self.t, **fixed}
-
-    def datum(self, value: Any, grid: GridValues) -> Expr:
-        """An initial value. It is needed only once, so it may depend on the whole grid."""
-        if is_array(value):
-            return grid.of_array(value)
-        expression = as_expression(value, self.scope("x"), ["x"])
-        names = opaque_arguments(expression)
-        gridded = grid.of_function(value, names, self.parameters) if names else None
-        return expression if gridded is None else gridded
-
-    def end(self, side: str, stated: object) -> End:
-        with located(f"boundary.{side}"):
-            conditions = keyed({} if stated is None else stated, [*_JET_NAMES, "flux"], "condition")
-        read = {
-            key: self.formula(f"boundary.{side}.{key}", g, ["t"], "x", *["u"] * (key != "u"))
-            for key, g in conditions.items()
-        }
-        derivatives = {d: read[key] for d, key in enumerate(_JET_NAMES) if d and key in read}
-        return End(read.get("u"), derivatives, read.get("flux"))
+def _unknowns(problem: Problem, coordinates: set[str]) -> tuple[str, ...]:
+    if problem.equations is None:
+        for key, example in (("alpha", "0.5"), ("x", "[0, 1]")):
+            if getattr(problem, key) is None:
+                section = "equation" if key == "alpha" else "domain"
+                other = ", or state the equation under [equations]" * (key == "alpha")
+                raise InputError(
+                    f"{section}.{key} is missing; add {key} = {example} under [{section}]{other}"
+                )
+        return ("u",)
+    for key, default in _SHORT_FORM.items():
+        if not isinstance(getattr(problem, key), type(default)) or getattr(problem, key) != default:
+            raise InputError(
+                f"equation.{key}: a problem has [equation] or [equations], not both"
+                + "; here alpha is an ordinary entry of [parameters]" * (key == "alpha")
+            )
+    operators = {*FUNCTIONS, *TIME_OPERATORS, *space_operators(1, 1)} - {"gamma"}
+    taken = {*coordinates, *operators, *FACES, "flux", "order", "values", "weight", "law"}
+    names = tuple(checked_names("equations", problem.equations, limits.UNKNOWNS, taken))
+    for name in names:
+        stem, _, suffix = name.rpartition("_")
+        if stem in names and not suffix.strip("xyzt"):
+            raise InputError(
+                f"equations.{name}: this is a derivative of {stem}; choose another name"
+            )
+    if not names:
+        raise InputError('equations: there are none; add one, such as u = "u_t = u_xx"')
+    return names
 
 
-def _refuse(fault: str | None) -> None:
-    if fault:
-        raise InputError(
-            f"the function is not elementwise: {fault}. It is called on any part of the grid and "
-            "of the times, so it cannot index, sum or average over them, or draw random numbers; "
-            "use each point's own values, and a table for data"
+def _exact(stated: Any, words: Vocabulary, short: bool) -> dict[int, Expr]:
+    key, variables = "equation.exact" if short else "output.exact", [*words.coordinates, "t"]
+    if stated is not None and not isinstance(stated, Mapping):
+        if len(words.unknowns) > 1:
+            raise InputError(
+                f'{key}: name the unknown, as exact = {{ {words.unknowns[0]} = "..." }}'
+            )
+        return {0: words.formula(key, stated, variables)}
+    found = {}
+    for name, formula in (stated or {}).items():
+        known = (
+            name if name in words.unknowns else _under(key, choice, name, words.unknowns, "unknown")
         )
+        found[words.unknowns.index(known)] = words.formula(f"{key}.{name}", formula, variables)
+    return found
 
 
-def _shifted(expression: Expr, t0: float) -> Expr:
-    """In the offset from t0. What cancels t0, as in (t - start), does so before t is added."""
-    if expression == T:
-        return T + t0
-    if not expression.has(T):
-        return expression
-    result = expression.func(*(_shifted(arg, t0) for arg in expression.args))
-    if result.is_Add:
-        fixed, moving = result.as_independent(T, X, *JETS, as_Add=True)
-        if fixed.is_Add:
-            return bracket(fixed) + moving
-    return result
+def _on_a_line(model: Model, q: int, K: Expr, source: Expr) -> LineModel:
+    common = {field.name: getattr(model, field.name) for field in fields(Model)}
+    return LineModel(**common, q=q, K=K, source=source)
 
 
-def _within(times: Sequence[float], t: tuple[float, float]) -> Array:
-    """Sorted times, checked to lie in the run. Rounding just past an end is forgiven."""
-    values = np.sort(np.array(times, dtype=float))
-    slack = 4 * np.spacing(max(map(abs, t)))
-    outside = values[(values < t[0] - slack) | (values > t[1] + slack)]
-    if len(outside):
-        span = min(t[1] - t[0], *(abs(outside[0] - end) for end in t))
-        time, start, end = (shown_time(each, span) for each in (outside[0], *t))
+def _most_conservative(model: Model) -> tuple[int, Expr, Expr]:
+    """q, K and the source, with q as high as the equation allows."""
+    (K,), source = model.equations[0].K, model.equations[0].source
+    probes = {r.func for probe in model.probes.values() for r in probe.atoms(Reading)}
+    if through_face not in probes and all(c.order is not None for c in model.conditions):
+        # Where no flux is asked for, it does no harm to count a constant drift in it.
+        terms = map(constant_factor, sympy.Add.make_args(source))
+        drift = sympy.Add(*(factor for factor, rest in terms if rest == jet(1)))
+        K, source = K + drift * jet(0), source - drift * jet(1)
+    q = 1 if K != 0 else 2
+    while K != 0 and (inner := integrated(K, 0)) is not None:
+        q, K = q + 1, inner
+    return q, K, source
+
+
+def _placed(model: Model, stated: tuple[int, Expr | None] | None) -> Model:
+    """On the paper's line where that is faster or is needed, else on a grid of finite volumes."""
+    (axis, *others), equations = model.axes, model.equations
+    under = [PARTIALS[k](K) for e in equations for k, K in enumerate(e.K)]
+    everything = sympy.Tuple(*under, *(part for e in equations for part in (e.time, e.source)))
+    highest = max(orders(everything).values())
+    needs = {
+        "a derivative in space above the second": highest > 2,
+        "space.order above 2": model.order > 2 and highest > 0,
+        "the global scheme": isinstance(model.time, GlobalSettings),
+        "Riemann-Liouville data that make u unbounded": model.unbounded,
+    }
+    remedies = (
+        'name the second derivative as an unknown, with an equation such as w = "w = laplace(u)"',
+        "use order = 2",
+        'use method = "slabs"',
+        "give bounded data",
+    )
+    if isinstance(model.time, GlobalSettings) and not model.single_order:
         raise InputError(
-            f"the time {time} is outside the run, [{start}, {end}]; remove it or widen domain.t"
+            'the global scheme needs a single term in time, of constant order; use method = "slabs"'
         )
-    return np.clip(values, *t)
+    if others or len(equations) > 1 or axis.points is not None or axis.dimension != 1:
+        for (what, needed), remedy in zip(needs.items(), remedies, strict=True):
+            if needed:
+                raise InputError(f"{what} needs one unknown on a uniform Cartesian line; {remedy}")
+        return replace(model, conditions=assigned(model))
 
-
-def _slab_settings(stated: Slabs, read: Constants, t: tuple[float, float]) -> SlabSettings:
-    with located("time.rtol"):
-        rtol = read.real(stated.rtol)
-        if not 0 <= rtol < 1:
-            raise InputError(f"must be at least 0 and below 1, not {rtol:g}")
-    with located("time.atol"):
-        atol = read.real(stated.atol)
-        if atol < 0 or atol == rtol == 0:
-            raise InputError("must not be negative, nor zero together with time.rtol")
-    with located("time.breakpoints"):
-        breakpoints = _within(read.reals(stated.breakpoints, limits.BREAKPOINTS), t) - t[0]
-    return SlabSettings(rtol, atol, tuple(breakpoints.tolist()), isinstance(stated.atol, Default))
-
-
-def _global_settings(stated: Global, read: Constants, t: tuple[float, float]) -> GlobalSettings:
-    with located("time.basis"):
-        basis = choice(stated.basis, ("jacobi", "power"), "basis")
-    most = limits.N if basis == "jacobi" else limits.N_POWER_BASIS
-    with located("time.N"):
-        N = 10 if stated.N is None else read.whole(stated.N, 1, most)
-    with located("time.nodes"):
-        if not is_list(stated.nodes):
-            return GlobalSettings(N, choice(stated.nodes, NODE_FAMILIES, "family"), basis)
-        times = _within(read.reals(stated.nodes, most + 1), t)
-        repeated = times[1:][np.diff(times) == 0]
-        if len(repeated):
-            node = shown_time(repeated[0], t[1] - t[0])
-            raise InputError(f"the node {node} is repeated; give each once")
-        nodes = times[times > t[0]]
-        if len(nodes) == 0 or t[1] - nodes[-1] > 1e-12 * (t[1] - t[0]):
-            raise InputError(f"the last node must be the end of the run, {shown_time(t[1], 0)}")
-        if stated.N is not None and len(nodes) != N:
-            raise InputError(f"there are {len(nodes)} after t0 but time.N is {N}; leave N out")
-    return GlobalSettings(len(nodes), tuple((nodes - t[0]).tolist()), basis)
-
-
-def _output_times(stated: object, read: Constants, t: tuple[float, float]) -> Array:
-    if is_list(stated):
-        times = np.unique(_within(read.reals(stated, limits.OUTPUT_TIMES), t))
-        if len(times) == 0:
-            raise InputError("the list is empty; give at least one time")
-        return times
-    if not read.real(stated).is_integer():
-        raise InputError(f"expected a count or a list; for one time write [{stated}]")
-    count = read.whole(stated, 1, limits.OUTPUT_TIMES)
-    return np.unique(np.linspace(*t, count)) if count > 1 else np.array([t[1]])
-
-
-def _initial(problem: Problem, reader: _Reader, grid: GridValues, caputo: bool) -> tuple[Expr, ...]:
-    alpha = reader.parameters["alpha"]
-    p = math.ceil(alpha)
-    stated = [0] * p if problem.initial is None else initial_entries(problem.initial, p)
-    if len(stated) != p:
-        names = [
-            "u" + "_" * (k > 0) + "t" * k if caputo else f"D^(alpha-{k + 1}) u" for k in range(p)
-        ]
-        raise InputError(
-            f"alpha = {alpha:g} needs {p} ({', '.join(names)}), but {len(stated)} "
-            f"{'is' if len(stated) == 1 else 'are'} given; list {p}, each a formula of x "
-            f"or an array of {grid.expected}"
-        )
-    return tuple(reader.datum(entry, grid) for entry in stated)
+    high_order = highest > 2 or (model.order > 2 and highest > 0)
+    if stated and stated[1] is not None:
+        line = _on_a_line(model, stated[0], stated[1], equations[0].source)
+    else:
+        line = _on_a_line(model, *_most_conservative(model))
+    if high_order:
+        with located(model.key()):
+            line = replace(line, K=expanded(line.K), source=expanded(line.source))
+    elif not (line.operator and (model.short or holds_u(line.K))):
+        return replace(model, conditions=assigned(model))
+    if (
+        not (model.short or high_order)
+        or any(".all." in c.key for c in model.conditions)
+        and highest == 1
+    ):
+        line = replace(line, conditions=assigned(model))
+    check_conditions(line)
+    return line
 
 
 def interpret(problem: Problem) -> Model:
-    reader = _Reader(problem)
-    read, alpha = reader.constants, reader.parameters["alpha"]
-    if not 0 < alpha <= limits.ALPHA:
-        raise InputError(
-            f"equation.alpha: must be above 0 and within the limit of {limits.ALPHA}, not {alpha:g}"
-        )
+    short, coordinates = problem.equations is None, {"x"}
+    unknowns = _unknowns(problem, coordinates)
+    taken = {f"{name}{suffix}" for name in unknowns for suffix in ("", "_t", "_tt", "_x", "_xx")}
+    named = Definitions(
+        problem.parameters,
+        problem.tables,
+        problem.alpha,
+        coordinates | ({j.name for j in JETS} if short else taken),
+    )
+    read, axes = named.constants, read_axes(problem, named)
+    t = _under("domain.t", read.interval, problem.t)
+    words, stated = Vocabulary(named, unknowns, axes, t), None
+    if problem.equations is None:
+        if not 0 < (alpha := named.values["alpha"]) <= limits.ALPHA:
+            raise InputError(
+                f"equation.alpha: must be above 0 and within the limit of {limits.ALPHA}, not "
+                f"{alpha:g}"
+            )
+        q = _under("equation.q", read.whole, problem.q, 1, limits.Q)
+        equation, K = short_form(problem.K, q, problem.source, words)
+        equations, stated = [equation], (q, K)
+    else:
+        equations = [
+            read_equation(k, problem.equations[name], words) for k, name in enumerate(unknowns)
+        ]
+    if problem.x is None and any(
+        any(orders(part).values()) or any(e.K) or part.has(sympy.Symbol("x"))
+        for e in equations
+        for part in e.parts
+    ):
+        raise InputError("domain.x is missing; add x = [0, 1] under [domain]")
 
-    def under(key: str, convert: Any, *args: object) -> Any:
-        with located(key):
-            return convert(*args)
-
-    kinds = ("caputo", "riemann-liouville", "rl")
-    caputo = under("equation.derivative", choice, problem.derivative, kinds) == "caputo"
-    x, t = reader.x, reader.t
-    M = under("space.M", read.whole, problem.M, 1, limits.M)
-    order = under("space.order", read.real, problem.order)
+    order = _under("space.order", read.real, problem.order)
     if order not in (2, 4, 6):
         raise InputError(f"space.order: must be 2, 4 or 6, not {shown(problem.order)}")
-
-    time: SlabSettings | GlobalSettings
-    if isinstance(problem.time, Slabs):
-        time = _slab_settings(problem.time, read, t)
-    elif isinstance(problem.time, Global):
-        time = _global_settings(problem.time, read, t)
-    else:
-        raise InputError(f"time: expected Slabs(...) or Global(...), not {shown(problem.time)}")
-    times = 101 if problem.times is None and isinstance(time, SlabSettings) else problem.times
-
-    periodic = under("boundary.periodic", flag, problem.periodic)
-    if periodic and (problem.left or problem.right):
-        raise InputError("boundary: periodic = true takes the place of left and right; drop them")
-    ends = (
-        () if periodic else (reader.end("left", problem.left), reader.end("right", problem.right))
-    )
-
-    in_k = _JET_NAMES[1 : limits.DERIVATIVE_IN_K + 1]
-    exact = problem.exact
+    time = time_settings(problem.time, read, t)
+    slabs = isinstance(time, SlabSettings)
+    times = _OUTPUT_TIMES if problem.times is None and slabs else problem.times
+    kinds = ("caputo", "riemann-liouville", "rl")
     model = Model(
-        alpha=alpha,
-        caputo=caputo,
-        q=under("equation.q", read.whole, problem.q, 1, limits.Q),
-        K=reader.formula("equation.K", problem.K, ["u"], "x", "t", *in_k),
-        source=reader.formula("equation.source", problem.source, ["u", "x", "t"]),
-        exact=None if exact is None else reader.formula("equation.exact", exact, ["x", "t"]),
-        x=x,
-        t=t,
-        initial=under("initial.values", _initial, problem, reader, GridValues(x, M), caputo),
-        ends=ends,
-        M=M,
+        unknowns=unknowns,
+        equations=tuple(equations),
+        short=short,
+        caputo=_under("equation.derivative", choice, problem.derivative, kinds) == "caputo",
+        initial=((),) * len(unknowns),
+        conditions=read_conditions({f: getattr(problem, f, None) for f in (*FACES, "all")}, words),
+        exact=_exact(problem.exact, words, short),
+        axes=axes,
         order=int(order),
+        t=t,
         time=time,
-        times=None if times is None else under("output.times", _output_times, times, read, t),
-        stride=under("output.stride", read.whole, problem.stride, 1, limits.M),
-        parameters=reader.parameters,
+        times=None if times is None else _under("output.times", output_times, times, read, t),
+        stride=_under("output.stride", read.whole, problem.stride, 1, limits.M),
+        probes=read_probes(problem.probes, words),
+        parameters=named.values,
     )
-    check_conditions(model)
+    check_orders(model)
+    model = _placed(replace(model, initial=read_initial(problem.initial, model, words)), stated)
     check_tables(model)
     return model

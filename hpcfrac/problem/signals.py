@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +14,9 @@ from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.bounds import enclose
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import Call, mittag_leffler, where
-from hpcfrac.expressions.symbols import JETS, T, X, holds_u
-from hpcfrac.problem.model import SIDES, Model
+from hpcfrac.expressions.operators import Operator
+from hpcfrac.expressions.symbols import COORDINATES, T, holds_u, jets_in
+from hpcfrac.problem.model import Model
 
 _POSITIONS = 257  # at most; a coarser grid has all its points watched
 _SCANNED_POSITIONS = 33  # of a Python function, which may be slow
@@ -27,24 +28,28 @@ _MOST_SINGULARITIES = 10_000
 
 
 def data_formulas(model: Model) -> Iterator[Expr]:
-    """Everything that drives the solution. A condition has its end in the place of x."""
-    for key, formula in model.formulas():
-        ends = [x for x, side in zip(model.x, SIDES, strict=True) if f".{side}." in key]
-        yield formula.xreplace({X: sympy.Float(ends[0])}) if ends else formula
+    """Everything that drives the solution. A condition has its face in the place of a
+    coordinate."""
+    return (model.on_face(formula, face) for _, formula, face in model.formulas())
 
 
-def _parts_in_time(expression: Expr, typical: Expr) -> Iterator[Expr]:
+def _parts_in_time(expression: Expr, typical: Sequence[Expr]) -> Iterator[Expr]:
     """The pieces of an expression that depend on t, split from those of x and u. Where one call
     holds both t and u, a `typical` u stands in."""
     if not expression.has(T) or expression == T:
         return
     # The Mittag-Leffler function is smooth, and slow to evaluate.
     splits = holds_u(expression) or expression.has(mittag_leffler)
-    if splits or (expression.has(X) and (expression.is_Add or expression.is_Mul)):
+    if splits or (expression.has(*COORDINATES) and (expression.is_Add or expression.is_Mul)):
         for arg in expression.args:
             yield from _parts_in_time(arg, typical)
-        if isinstance(expression, Call) and holds_u(expression) and expression.func != where:
-            yield from _parts_in_time(expression.xreplace(dict.fromkeys(JETS, typical)), typical)
+        jets = {symbol: typical[index] for symbol, (index, _) in jets_in(expression).items()}
+        if (
+            jets
+            and isinstance(expression, Call)
+            and not (expression.func == where or expression.has(Operator))
+        ):
+            yield from _parts_in_time(expression.xreplace(jets), typical)
     else:
         yield expression
 
@@ -74,20 +79,25 @@ class Signal:
         self._numeric: Numeric = model.numeric(expression)
         self.opaque = any(call.opaque for call in expression.atoms(Call))
         most = _SCANNED_POSITIONS if self.opaque else _POSITIONS
-        self._x = np.linspace(*model.x, min(model.M + 2, most) if expression.has(X) else 1)
+        self._points = model.sample_points(most * len(model.axes) ** 2)
+        self._count = len(self._points["x"]) if expression.has(*COORDINATES) else 1
 
-    def _at(self, x: Array, t: Array) -> Array:
-        values = np.broadcast_to(self._numeric(x=x, t=t), np.broadcast_shapes(x.shape, t.shape))
+    def _place(self, position: Indices) -> dict[str, Array]:
+        return {name: values[position] for name, values in self._points.items()}
+
+    def _at(self, position: Indices, t: Array) -> Array:
+        values = self._numeric(**self._place(position), t=t)
+        values = np.broadcast_to(values, np.broadcast_shapes(position.shape, t.shape))
         return np.where(np.isfinite(values), values, 0.0)
 
     def __call__(self, times: Array) -> Array:
         """(positions, times)"""
-        return self._at(self._x[:, None], times)
+        return self._at(np.arange(self._count)[:, None], times)
 
     @cached_property
     def scan(self) -> tuple[Array, Array]:
         """A Python function has no bounds. Double its even samples until they bring no news."""
-        count = _FIRST_SCAN // max(len(self._x), 4)
+        count = _FIRST_SCAN // max(self._count, 4)
         while True:
             times = np.linspace(0, self._model.span, 2 * (count // 2) + 1)
             values = self(times)
@@ -106,13 +116,13 @@ class Signal:
     def _refined(self, edges: Array, watched: list[Expr]) -> tuple[Array, Indices, bool]:
         """Halve the cells over which a watched node's bounds are wide. Says if that came to an
         end."""
-        position = np.repeat(np.arange(len(self._x)), len(edges) - 1)
-        low, high = np.tile(edges[:-1], len(self._x)), np.tile(edges[1:], len(self._x))
+        position = np.repeat(np.arange(self._count), len(edges) - 1)
+        low, high = np.tile(edges[:-1], self._count), np.tile(edges[1:], self._count)
         times, positions = [high], [position]
         seen = dict.fromkeys(watched, (np.inf, -np.inf))
         while len(low) and sum(map(len, times)) < _MOST_SAMPLES:
             middle = (low + high) / 2
-            at = {"x": self._x[position], "t": (np.array([low, middle]), np.array([high, middle]))}
+            at = {**self._place(position), "t": (np.array([low, middle]), np.array([high, middle]))}
             bounds = enclose(self._expression, {**self._model.parameters, **at})
             wide = np.zeros(len(low), bool)
             for node in watched:
@@ -143,7 +153,7 @@ class Signal:
                 t, position, _ = self._refined(edges, [self._expression])
         order = np.argsort(t, kind="stable")
         t, position = t[order], position[order]
-        return Samples(t, position, self._at(self._x[position], t))
+        return Samples(t, position, self._at(position, t))
 
     def singularities(self, samples: Samples) -> list[Singularity]:
         """After t0. The samples crowd at each, as they do at a jump."""
@@ -161,8 +171,12 @@ class Signal:
 
 
 def signals_of(model: Model) -> list[Signal]:
-    start = model.numeric(model.initial[0])(x=np.linspace(*model.x, _SCANNED_POSITIONS))
-    # The factors keep it off the round values at which a source is likely to vanish.
-    typical = sympy.Float(0.93 * np.nan_to_num(start.flat[np.abs(start).argmax()]) or 0.37)
+    points, typical = model.sample_points(_SCANNED_POSITIONS), []
+    for data in model.initial:
+        start = model.numeric(data[0])(**points) if data else np.zeros(1)
+        # The factors keep it off the round values at which a source is likely to vanish.
+        typical.append(
+            sympy.Float(0.93 * np.nan_to_num(start.flat[np.abs(start).argmax()]) or 0.37)
+        )
     parts = {part for g in data_formulas(model) for part in _parts_in_time(g, typical)}
     return [Signal(model, part) for part in sorted(parts, key=sympy.default_sort_key)]

@@ -11,7 +11,7 @@ from sympy import Expr, S
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.bounds import enclose
 from hpcfrac.expressions.functions import Call, define
-from hpcfrac.expressions.symbols import T, X, holds_u
+from hpcfrac.expressions.symbols import COORDINATES, T, holds_u
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.signals import Signal, data_formulas
@@ -99,10 +99,12 @@ class Switches:
         self._model, self._opaque = model, [signal for signal in signals if signal.opaque]
         calls = {call for formula in data_formulas(model) for call in formula.atoms(Call)}
         switches = {switch for call in calls if (switch := _switch(call)) is not None}
-        self._in_time = [s for s in switches if s.has(T) and not s.has(X) and not holds_u(s)]
+        self._in_time = [
+            s for s in switches if s.has(T) and not s.has(*COORDINATES) and not holds_u(s)
+        ]
         #: Whether the data may be rough at times that `breaks` cannot list.
         self.hidden = any(call.opaque for call in calls) or any(
-            holds_u(s) or (s.has(T) and s.has(X)) for s in switches
+            holds_u(s) or (s.has(T) and s.has(*COORDINATES)) for s in switches
         )
 
     def breaks(self, declared: tuple[float, ...]) -> list[Break]:

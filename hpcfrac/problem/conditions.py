@@ -1,0 +1,198 @@
+"""Boundary conditions: reading them, and finding the equation that each one closes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from hpcfrac.errors import InputError, located, shown
+from hpcfrac.expressions.calculus import expanded, orders
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.operators import PARTIALS, Operator
+from hpcfrac.expressions.symbols import JETS, holds_u, unknown
+from hpcfrac.expressions.values import choice
+from hpcfrac.problem.model import FACES, Condition, Model
+from hpcfrac.problem.vocabulary import Vocabulary
+
+_IMPOSSIBLE = -1000.0
+
+
+def _keys(words: Vocabulary, axis: str) -> dict[str, tuple[int, int | None]]:
+    keys: dict[str, tuple[int, int | None]] = {}
+    for index, name in enumerate(words.unknowns):
+        keys |= {name + "_" * (d > 0) + axis * d: (index, d) for d in range(len(JETS))}
+        keys[f"flux_{name}"] = index, None
+    return keys | ({"flux": (0, None)} if len(words.unknowns) == 1 else {})
+
+
+def _on_face(face: int, section: str, stated: object, words: Vocabulary) -> Iterator[Condition]:
+    if not isinstance(stated, Mapping):
+        raise InputError(f"{section}: expected a table of keys and values, not {shown(stated)}")
+    keys, seen = _keys(words, words.coordinates[face // 2]), set()
+    others = {key for name in words.coordinates for key in _keys(words, name)} - set(keys)
+    for spelled, value in stated.items():
+        with located(section):
+            if spelled in others and section.endswith(".all"):
+                continue
+            if spelled == "flux" and spelled not in keys:
+                raise InputError(f"say whose flux it is, as flux_{words.unknowns[0]}")
+            listed = [key for key, (_, d) in keys.items() if (d or 0) < 4 or key == spelled]
+            key = spelled if spelled in keys else choice(spelled, listed, "condition")
+            if keys[key] in seen:
+                raise InputError(f"the condition '{key}' is given twice")
+        seen.add(keys[key])
+        index, order = keys[key]
+        held = [name for k, name in enumerate(words.unknowns) if order != 0 or k != index]
+        formula = words.formula(f"{section}.{key}", value, ["t"], *words.coordinates, *held)
+        yield Condition(f"{section}.{key}", face, index, order, formula, index)
+
+
+def read_conditions(stated: Mapping[str, object], words: Vocabulary) -> tuple[Condition, ...]:
+    """`stated` holds the faces and "all". A face that is not given is None."""
+    found: list[Condition] = []
+    for face, name in enumerate(FACES):
+        axis = words.axes[face // 2] if face // 2 < len(words.axes) else None
+        if axis and not axis.periodic and not (axis.has_centre and face == 0):
+            own = "all" if stated[name] is None else name
+            found += _on_face(
+                face, f"boundary.{own}", {} if stated[own] is None else stated[own], words
+            )
+        elif stated[name] and axis is None:
+            raise InputError(
+                f"boundary.{name}: the domain has no {'xyz'[face // 2]}; add it under [domain]"
+            )
+        elif stated[name] and axis and axis.periodic:
+            raise InputError(
+                "boundary: periodic = true takes the place of "
+                f"{' and '.join(FACES[face // 2 * 2 :][:2])}; drop them"
+            )
+        elif stated[name]:
+            raise InputError("boundary.left: a radius of 0 takes no condition; remove it")
+    return tuple(found)
+
+
+def _order_table(model: Model, axis: int) -> np.ndarray:
+    """(equations, unknowns): how often each is differentiated along the axis, or -1 if absent."""
+    table = np.full((len(model.unknowns),) * 2, -1)
+    for row, equation in zip(table, model.equations, strict=True):
+        under = (PARTIALS[k](K) for k, K in enumerate(equation.K))
+        for index, count in orders(
+            sympy.Tuple(equation.time, equation.source, *under), axis
+        ).items():
+            row[index] = count
+    return table
+
+
+def _best_pairs(scores: np.ndarray) -> dict[int, int]:
+    """Rows to columns, one each, with the highest total score."""
+    if scores.size <= 1:
+        return {0: 0} if scores.size and scores[0, 0] > _IMPOSSIBLE else {}
+    from scipy.optimize import linear_sum_assignment
+
+    rows, columns = linear_sum_assignment(scores, maximize=True)
+    return {
+        int(r): int(c) for r, c in zip(rows, columns, strict=True) if scores[r, c] > _IMPOSSIBLE
+    }
+
+
+def _inflow(model: Model, index: int, face: int) -> bool | None:
+    """Whether an equation of first order carries its unknown in through a face, if that is
+    known."""
+    equation, axis = model.equations[index], face // 2
+    if sympy.Tuple(equation.K[axis], equation.source).has(Operator):
+        return None
+    right_side = expanded(PARTIALS[axis](equation.K[axis])) + equation.source
+    slope = derivative(right_side, unknown(index, model.axes[axis].name))
+    if holds_u(slope) or slope == 0 or model.order_of[index] == 0:
+        return None
+    inwards = model.everywhere(slope, face) * (2 * (face % 2) - 1)
+    return True if (inwards > 0).any() else False if (inwards < 0).any() else None
+
+
+def _score(model: Model, condition: Condition, equation: int, table: np.ndarray) -> float:
+    if condition.order is None:
+        fits = (
+            equation == condition.unknown and model.equations[equation].K[condition.face // 2] != 0
+        )
+    else:
+        fits = table[equation, condition.unknown] > condition.order
+    return 1.0 + (equation == condition.unknown) if fits else _IMPOSSIBLE
+
+
+def _needless(model: Model, condition: Condition, table: np.ndarray, needed: list[int]) -> str:
+    name, axis = model.unknowns[condition.unknown], model.axes[condition.face // 2].name
+    most = table[:, condition.unknown].max()
+    if condition.order is None and model.equations[condition.unknown].K[condition.face // 2] == 0:
+        why = f"the equation of {name} has no flux along {axis}"
+        if most > 0:
+            why += (
+                f", since only div, laplace, an outermost d{axis} and a constant times "
+                f"{name}_{axis * 2} make one. Give {name} or {name}_{axis} instead"
+            )
+    elif most <= 0:
+        why = f"{name} has no derivative in {axis}, so it takes no condition; remove it"
+    elif condition.order is not None and condition.order >= most:
+        why = f"{name} has no derivative above order {most} in {axis}; give a lower one"
+    else:
+        why = f"this face takes {len(needed)} condition(s), and this one is too many; remove it"
+    return f"{condition.key}: {why}"
+
+
+def assigned(model: Model) -> tuple[Condition, ...]:
+    """The conditions, each with the equation that it closes. Those of "all" that a face cannot
+    use are left out.
+
+    The orders that count are those of the best pairing of equations with unknowns. An equation of
+    second order needs a condition on each face, and one of first order where it flows in.
+    """
+    kept, count = [], len(model.unknowns)
+    for number, axis in enumerate(model.axes):
+        table = _order_table(model, number)
+        pairs = _best_pairs(np.where(table < 0, _IMPOSSIBLE, table + 0.01 * np.eye(count)))
+        for index in set(range(count)) - set(pairs.values()):
+            raise InputError(
+                f"equations: they do not determine {model.unknowns[index]}; "
+                "each unknown must appear in an equation of its own"
+            )
+        order = [table[index, pairs[index]] for index in range(count)]
+        faces = [] if axis.periodic else [2 * number, 2 * number + 1][axis.has_centre :]
+        for face in faces:
+            inflow = {e: order[e] == 2 or _inflow(model, e, face) for e in range(count) if order[e]}
+            needed = [e for e in inflow if inflow[e] is not False]
+            given = [condition for condition in model.conditions if condition.face == face]
+            scores = [
+                [_score(model, c, e, table) + 0.5 * bool(inflow[e]) for e in needed] for c in given
+            ]
+            closes = _best_pairs(
+                np.where(np.array(scores) < 0, _IMPOSSIBLE, scores).reshape(len(given), len(needed))
+            )
+            for k, condition in enumerate(given):
+                if k in closes:
+                    kept.append(replace(condition, equation=needed[closes[k]]))
+                elif ".all." not in condition.key or (len(model.axes) == 1 and not inflow):
+                    raise InputError(_needless(model, condition, table, needed))
+            for e in (e for k, e in enumerate(needed) if inflow[e] and k not in closes.values()):
+                raise InputError(_missing(model, face, e, pairs[e], order[e]))
+        for e in range(count) if len(faces) == 2 else ():
+            closed = any(c.equation == e and c.face in faces for c in kept)
+            if order[e] == 1 and not closed and all(_inflow(model, e, f) is None for f in faces):
+                raise InputError(
+                    _missing(model, faces[0], e, pairs[e], 1) + ", on the face where it flows in"
+                )
+    return tuple(kept)
+
+
+def _missing(model: Model, face: int, equation: int, index: int, order: int) -> str:
+    name, axis = model.unknowns[index], model.axes[face // 2].name
+    kinds = [name] + [f"{name}_{axis}"] * (order > 1)
+    if model.equations[equation].K[face // 2] != 0:
+        kinds.append(f"flux_{model.unknowns[equation]}")
+    return (
+        f"boundary.{FACES[face]}: the equation of {model.unknowns[equation]} is of order {order} "
+        "in "
+        f"{axis}, and lacks a condition; give {' or '.join(kinds)}, as "
+        f"{FACES[face]} = {{ {kinds[-1]} = 0 }}"
+    )

@@ -1,0 +1,239 @@
+"""An equation as it is printed, taken apart into its terms in time, its flux and its source."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+from hpcfrac import limits
+from hpcfrac.errors import InputError, located, shown
+from hpcfrac.expressions import operators as op
+from hpcfrac.expressions.calculus import axis_of, is_linear_in_time, orders, outermost, tidied
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.symbols import (
+    AXES,
+    ORDER,
+    X,
+    constant_factor,
+    holds_u,
+    jets_in,
+    unknown,
+    unknown_of,
+)
+from hpcfrac.expressions.text import plain
+from hpcfrac.expressions.values import is_list
+from hpcfrac.problem.model import Equation, Model
+from hpcfrac.problem.vocabulary import Vocabulary
+
+_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Of the right side. With an axis, it stands under the divergence along that axis."""
+
+    value: Expr
+    axis: int | None = None
+
+
+def _outer_derivative(axis: int, inner: Expr, dimension: float) -> Iterator[_Term]:
+    yield _Term(inner, axis)
+    if axis == 0 and dimension != 1:  # a plain derivative is the divergence less this
+        yield _Term((1 - dimension) * inner / X)
+
+
+def _terms(expression: Expr, dimension: float) -> Iterator[_Term]:
+    factor, rest = constant_factor(expression)
+    if expression.is_Add:
+        for term in expression.args:
+            yield from _terms(term, dimension)
+    elif factor != 1 and rest != 1 and (rest.is_Add and rest.has(op.Operator) or not rest.is_Mul):
+        yield from (_Term(factor * t.value, t.axis) for t in _terms(rest, dimension))
+    elif expression.func == op.radial:
+        yield _Term(expression.args[0], 0)
+    elif (axis := axis_of(expression)) is not None:
+        yield from _outer_derivative(axis, expression.args[0], dimension)
+    elif (own := unknown_of(expression)) and len(own[1]) > 1:
+        for letter in (letters := sorted(set(own[1]))):
+            inner = unknown(own[0], own[1].replace(letter, "", 1)) / len(letters)
+            yield from _outer_derivative(AXES.index(letter), inner, dimension)
+    elif isinstance(expression, op.TimeCall) and expression.uniform:
+        parts = _collected(list(_terms(expression.args[0], dimension)))
+        if all(holds_u(part) for part in parts.values()):
+            yield from (_Term(expression.of(part), axis) for axis, part in parts.items())
+        else:
+            yield _Term(expression)
+    else:
+        yield _Term(expression)
+
+
+def _collected(terms: list[_Term]) -> dict[int | None, Expr]:
+    sums = {t.axis: sympy.Add(*(s.value for s in terms if s.axis == t.axis)) for t in terms}
+    return {axis: value for axis, value in sums.items() if value != 0}
+
+
+def _taken_apart(right_side: Expr, words: Vocabulary) -> Equation:
+    """Of ``0 = right_side``."""
+    dimension = words.axes[0].dimension
+    terms = [_Term(tidied(t.value, dimension), t.axis) for t in _terms(right_side, dimension)]
+    timed = [t.value for t in terms if t.axis is None and t.value.has(op.TimeCall)]
+    parts = _collected([t for t in terms if t.axis is not None or not t.value.has(op.TimeCall)])
+    K = tuple(parts.get(axis, S.Zero) for axis in range(len(words.axes)))
+    return Equation(-sympy.Add(*timed), K, parts.get(None, S.Zero))
+
+
+def typical(expression: Expr, words: Vocabulary) -> float:
+    """In the middle of the domain and of the run, with every unknown near 1/2."""
+    expression = expression.xreplace(dict.fromkeys(outermost(expression), S.Half))
+    numeric = Numeric(expression, words.named.values)
+    middle = {axis.name: np.mean(axis.interval) for axis in words.axes}
+    middle["t"] = np.ptp(words.t) / 2
+    return float(
+        numeric(**{name: middle.get(name, np.float64(0.49)) for name in numeric.variables})
+    )
+
+
+def _coefficient(expression: Expr, part: Expr, words: Vocabulary) -> float:
+    stand_ins = {call: sympy.Dummy() for call in outermost(expression)}
+    slope = derivative(expression.xreplace(stand_ins), stand_ins.get(part, part))
+    return float(np.nan_to_num(typical(slope, words)))
+
+
+def _backwards(equation: Equation, index: int, left: Expr, words: Vocabulary) -> bool:
+    """Whether its sides must be swapped, for the highest term in time to stand on the left, or
+    for a constraint's flux to run down the gradient."""
+    calls = [c for c in outermost(equation.time, op.TimeCall) if not any(orders(c).values())]
+    if not calls:
+        return _coefficient(equation.K[0], unknown(index, "x"), words) < 0
+
+    def rank(call: Expr) -> tuple[bool, float]:
+        order = call.args[-1 if call.func == op.distributed else 1]
+        return index in orders(call), 0.5 if call.func == op.memory else typical(order, words)
+
+    leading = max(sorted(calls, key=sympy.default_sort_key), key=rank)
+    coefficient = _coefficient(equation.time, leading, words)
+    return coefficient < 0 if coefficient else not left.has(leading)
+
+
+def read_equation(index: int, text: Any, words: Vocabulary) -> Equation:
+    name = words.unknowns[index]
+    key, example = f"equations.{name}", f'{name} = "{name}_t = {name}_xx"'
+    sides = _EQUALS.split(plain(text)) if isinstance(text, str) else []
+    if len(sides) != 2:
+        raise InputError(
+            f"{key}: expected both sides of an equation with one = between them, as in {example}, "
+            f"not {shown(text)}"
+        )
+    scope = words.scope([*words.unknowns, *words.coordinates, "t", "order"], None, True, True)
+    try:
+        left, right = (words.read(key, side.strip(), scope) for side in sides)
+    except InputError as error:
+        stray = re.search(r"unknown name '(\w+?)(_[xyzt]+)?'", str(error))
+        if stray and (stray[2] or re.search(rf"(caputo|dt|grad|laplace)\(\s*{stray[1]}\b", text)):
+            raise InputError(
+                f"{error}. If {stray[1]} is an unknown, it has no equation; "
+                f'add {stray[1]} = "..." under [equations]'
+            ) from None
+        raise
+    with located(key):
+        whole = op.scalar(right) - op.scalar(left)
+        _check(whole, name)
+        equation = _taken_apart(whole, words)
+        return _taken_apart(-whole, words) if _backwards(equation, index, left, words) else equation
+
+
+def _check(whole: Expr, name: str) -> None:
+    if not holds_u(whole):
+        raise InputError(f"it holds no unknown; write the equation for {name}")
+    if whole.replace(op.distributed, lambda f, *rest: f).has(ORDER):
+        raise InputError("'order' has a meaning only in the weight of distributed(...)")
+    if not is_linear_in_time(whole):
+        raise InputError(
+            "a derivative in time is used nonlinearly: it multiplies another, or stands under a "
+            f'power or a function. Give it a name and an equation, such as v = "v = {name}_t"'
+        )
+    if max(orders(whole).values()) > limits.Q + limits.DERIVATIVE_IN_K:
+        raise InputError(
+            f"its order in space is above the limit of {limits.Q + limits.DERIVATIVE_IN_K}"
+        )
+
+
+def short_form(K: Any, q: int, source: Any, words: Vocabulary) -> tuple[Equation, Expr | None]:
+    """``D^alpha u = d^q/dx^q K + source``, and K itself unless it is a vector."""
+    variables = ["u", *words.coordinates, "t", *(f"u_{c}" for c in words.coordinates)]
+    variables += [f"u_{'x' * d}" for d in range(2, limits.DERIVATIVE_IN_K + 1)]
+    scope, axes = words.scope(variables, derivatives=True), len(words.axes)
+    entries = [words.read("equation.K", k, scope, ["u"]) for k in (K if is_list(K) else [K])]
+    forcing = words.read("equation.source", source, scope, ["u", *words.coordinates, "t"])
+    with located("equation.K"):
+        stated = scope.call("[]", entries) if is_list(K) else entries[0]
+        if (
+            max((len(own[1]) for own in jets_in(stated).values()), default=0)
+            > limits.DERIVATIVE_IN_K
+        ):
+            raise InputError(f"a derivative in it is above the limit of {limits.DERIVATIVE_IN_K}")
+        vector = op.components(stated)
+        if axes > 1 and q != (1 if isinstance(vector, list) else 2):
+            raise InputError(
+                f"with {axes} axes, q = 2 takes the Laplacian of K, and q = 1 the divergence of a "
+                'list such as K = ["D*u_x", "D*u_y"]. Write any other equation under [equations]'
+            )
+        for _ in range(q - 1):
+            vector = op.components(scope.functions["grad"][0](vector))
+        dimension = words.axes[0].dimension
+        flux = tuple(tidied(k, dimension) for k in (vector if axes > 1 else [vector]))
+    with located("equation.source"):
+        forcing = tidied(op.scalar(forcing), dimension)
+    time = op.caputo(unknown(0), words.named.symbols["alpha"], S.Zero)
+    return Equation(time, flux, forcing), None if stated.has(op.Operator) else stated
+
+
+def check_orders(model: Model) -> None:
+    """Each derivative in time must be one that the memory can hold."""
+    if len(model.time_calls) > limits.TIME_TERMS:
+        raise InputError(
+            f"equations: there are more terms in time than the limit of {limits.TIME_TERMS}"
+        )
+    if not model.time_calls:
+        raise InputError(
+            "equations: none has a term in time; add one, such as u_t or caputo(u, 0.5). "
+            "For a steady state, run until it is reached"
+        )
+    for call, (least, most) in model.time_calls.items():
+        owner = next(i for i, e in enumerate(model.equations) if any(p.has(call) for p in e.parts))
+        if fault := _order_fault(model, call, least, most):
+            shown_call = f"{type(call).__name__}({model.spelled(call.args[0])}, ...)"
+            raise InputError(f"{model.key(owner, 'alpha')}: in {shown_call}, {fault}")
+
+
+def _order_fault(model: Model, call: Expr, least: float, most: float) -> str | None:
+    found = f"not {least:g}" if least == most else f"but runs from {least:g} to {most:g}"
+    if call.func == op.distributed:
+        weights = model.numeric(call.args[1])(order=np.linspace(least, most, 101)[1:-1])
+        if not 0 <= least < most <= 2:
+            return f"the orders must rise within [0, 2], {found}"
+        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.max() > 0):
+            return "the weight must be finite, not negative, and not zero throughout"
+    elif call.func == op.riemann_liouville:
+        if not 0 <= least <= most <= 1:
+            return f"the order must lie between 0 and 1, {found}; for a higher one use caputo"
+    elif call.func == op.caputo:
+        rate = model.value(call.args[2])
+        if not 0 <= rate < np.inf or (rate and most > 1):
+            return "tempering needs an order below 1, and a rate that is not negative"
+        if least == most and not 0 < most <= limits.ALPHA:
+            return f"the order must be above 0 and within the limit of {limits.ALPHA}, {found}"
+        if least != most and not (0 <= least < most <= 1 or 1 <= least < most <= 2):
+            return f"an order that varies must stay within (0, 1] or within (1, 2], {found}"
+    if most > 2 and not model.single_order:
+        return "an order above 2 must be the only term in time; write the equation as a system"
+    if most > 1 and call.args[0].has(sympy.Symbol("t")):
+        return "what stands under an order above 1 cannot hold t; name it as an unknown"
+    return None
