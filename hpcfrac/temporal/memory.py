@@ -24,7 +24,7 @@ from hpcfrac.temporal.kernel import Exponentials
 from hpcfrac.temporal.polynomials import decay_moments
 from hpcfrac.temporal.radau import RadauSlab
 
-_FORGOTTEN = 38.0  # exp(-38) is below rounding
+FORGOTTEN = 38.0  # exp(-38) is below rounding
 _SINGULAR = 1e19  # rates up to this, over a width, matter at the corner that two slabs share
 _COLUMNS = 2048  # the state is updated in strips that stay in the cache
 
@@ -79,10 +79,6 @@ class Memory:
             lacking = [self._last.start + N + self.m] * (self.slab.N - N)
             self.state = np.insert(state, lacking, 0.0, axis=0)
 
-    def initial_part(self, elapsed: float, width: float) -> Array:
-        """(points, N): the initial data's share of the known part."""
-        return np.asarray(self.state[: self._taylor.start].T @ self.initial_weights(elapsed, width))
-
     def initial_weights(self, elapsed: float, width: float) -> Array:
         """(data, N): what each initial datum adds to the next slab's values."""
         rows = [
@@ -114,7 +110,8 @@ class Memory:
         """Take in the slab just solved, whose D^alpha u at the nodes is `w`, (points, N)."""
         if self.beta:
             if self.last_width:
-                self._age(width, self._kernel.count(_FORGOTTEN / width))
+                rates, _ = self._kernel.first(self._kernel.count(FORGOTTEN / width))
+                age(self.state, self._last, self._absorbed(self.last_width), np.exp(-rates * width))
             g = self.state[self._last]
             np.matmul(width**self.m * self._integrals[0], w.T, out=g)
             if self.m:
@@ -127,19 +124,19 @@ class Memory:
             taylor[k] += gain
         self.last_width = width
 
-    def _age(self, width: float, count: int) -> None:
-        """Compress the last slab, and let all amplitudes decay over the new one.
 
-        Terms that die out within the new slab are dropped. Terms that a shorter slab needs
-        again start from zero, since everything older had died out in them.
-        """
-        rows, points = self._last.stop + count, self.state.shape[1]
-        if rows != len(self.state):
-            self.state.resize((rows, points), refcheck=False)
-        decay = np.exp(-self._kernel.first(count)[0] * width)[:, None]
-        absorbed = self._absorbed(self.last_width)[:count]
-        for start in range(0, points, _COLUMNS):
-            strip = self.state[:, start : start + _COLUMNS]
-            amplitudes = strip[self._last.stop :]
-            amplitudes[: len(absorbed)] += absorbed @ strip[self._last]
-            amplitudes *= decay
+def age(state: Array, last: slice, absorbed: Array, decay: Array) -> None:
+    """Compress the `last` slab's rows into the amplitudes after them, and let those `decay`.
+
+    Terms that die out within the new slab are dropped. Terms that a shorter slab needs again
+    start from zero, since everything older had died out in them.
+    """
+    rows, points = last.stop + len(decay), state.shape[1]
+    if rows != len(state):
+        state.resize((rows, points), refcheck=False)
+    absorbed = absorbed[: len(decay)]
+    for start in range(0, points, _COLUMNS):
+        strip = state[:, start : start + _COLUMNS]
+        amplitudes = strip[last.stop :]
+        amplitudes[: len(absorbed)] += absorbed @ strip[last]
+        amplitudes *= decay[:, None]

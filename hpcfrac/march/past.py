@@ -1,0 +1,184 @@
+"""What the slabs so far contribute to the next one, in the two forms that the memory has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.block import Motion, Term, TimeBlock
+from hpcfrac.expressions.operators import riemann_liouville
+from hpcfrac.march.initial import initial_part, undamped_means
+from hpcfrac.march.plan import Plan
+from hpcfrac.spatial.space import System
+from hpcfrac.temporal.amplitudes import Remembered
+from hpcfrac.temporal.memory import Memory
+from hpcfrac.temporal.radau import RadauSlab
+
+Correction = Callable[[Array, Array], Array]
+"""From times and the matrix that interpolates at them, to what a polynomial misses there."""
+
+
+class Past(Protocol):
+    """`elapsed` and `width` are in units of the run's length."""
+
+    slab: RadauSlab
+
+    @property
+    def last_width(self) -> float: ...
+
+    def block(self, elapsed: float, width: float, times: Array) -> TimeBlock: ...
+
+    def advance(self, width: float, motion: Motion) -> None: ...
+
+    def initial_share(self, elapsed: float, width: float) -> tuple[float, Array | None]:
+        """The size of the initial data's own part, and that part itself if it is unbounded."""
+
+    def correction(self, elapsed: float, width: float) -> Correction | None: ...
+
+    def arrays(self) -> dict[str, Array]:
+        """Each has one column for each point of the terms in time."""
+
+    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None: ...
+
+
+class SingleOrder:
+    """The memory of the term itself. It takes any order and Riemann-Liouville data."""
+
+    def __init__(self, plan: Plan, system: System, initial: dict[float, Array]) -> None:
+        model = self._model = plan.model
+        self.slab = RadauSlab(model.alpha, plan.N)
+        ((self._factor, _),) = plan.space.channels[0].calls
+        scaled = {e: datum * model.span**e for e, datum in initial.items()}
+        (data,) = system.starts(scaled)
+        self._memory = Memory(self.slab, data, plan.space.term_points)
+        self._unbounded = np.array(list(scaled.values())) if model.unbounded else None
+        sizes = system.team.max([np.abs(datum).max() for datum in scaled.values()])
+        self._sizes = sizes if model.remembers and list(data) == list(scaled) else None
+        self._means = undamped_means(plan, system.team, scaled)
+        self._known = np.empty((plan.space.term_points, plan.N))
+
+    @property
+    def last_width(self) -> float:
+        return self._memory.last_width
+
+    def block(self, elapsed: float, width: float, times: Array) -> TimeBlock:
+        alpha, length, factor = (
+            self._model.alpha,
+            np.float64(width * self._model.span),
+            self._factor,
+        )
+        known = self._memory.known(elapsed, width, self._known)
+        term = Term(
+            self.slab.C * (factor / length**alpha), known, None, lambda s: factor * s[None] ** alpha
+        )
+        return TimeBlock(times, self.slab.weights * length, (term,))
+
+    def advance(self, width: float, motion: Motion) -> None:
+        alpha = self._model.alpha
+        if motion.plain:
+            self._memory.advance(width, motion.rate * (self._model.span**alpha / self._factor))
+        else:
+            self._memory.advance(width, motion.changes[0] @ (self.slab.C.T / width**alpha))
+
+    def initial_share(self, elapsed: float, width: float) -> tuple[float, Array | None]:
+        if self._sizes is None:
+            return 0.0, None
+        weights = self._memory.initial_weights(elapsed, width)
+        part = None if self._unbounded is None else self._unbounded.T @ weights
+        return float(np.abs(weights[:, -1]) @ self._sizes), part
+
+    def correction(self, elapsed: float, width: float) -> Correction | None:
+        """A mean that nothing damps is a known power of t, which no polynomial is."""
+        means, span = self._means, self._model.span
+        if not means:
+            return None
+        projected = np.ravel(list(means.values())) @ self._memory.initial_weights(elapsed, width)
+        return lambda t, matrix: (initial_part(means, t / span, 1)[0] - matrix @ projected)[:, None]
+
+    def arrays(self) -> dict[str, Array]:
+        return {"memory": self._memory.state}
+
+    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None:
+        self._memory.restore(arrays["memory"], last_width, N)
+
+
+class AnyKernels:
+    """The memory of each function's derivative, which all its terms in time share."""
+
+    def __init__(self, plan: Plan, system: System, initial: dict[float, Array]) -> None:
+        self.slab, self._span = RadauSlab(1.0, plan.N), plan.model.span
+        self._kernels, self._channels = plan.kernels, plan.space.channels
+        self._folds, points = plan.space.fuses_time, plan.space.term_points
+        self._first: dict[int, int] = {}  # for each function, its first term
+        self._functions: dict[int, Remembered] = {}
+        for index, data in enumerate(system.starts(initial)):
+            function = self._channels[index].function
+            if self._first.setdefault(function, index) == index:
+                own = [
+                    k
+                    for c, ks in zip(self._channels, self._kernels, strict=True)
+                    for k in ks
+                    if c.function == function
+                ]
+                from_zero = self._channels[index].calls[0][1].func == riemann_liouville
+                value = np.zeros(points) + (0.0 if from_zero else data.get(0.0, 0.0))
+                slope = data[1.0] * self._span if 1.0 in data else None
+                self._functions[function] = Remembered(self.slab, own, value, slope)
+        settings = {(c.func, *c.args[1:]) for channel in self._channels for _, c in channel.calls}
+        varying = any(kernel.orders for kernels in self._kernels for kernel in kernels)
+        self._shared = (len(settings) == 1 or len(self._channels) == 1) and not varying
+        self._folded: Any = 0.0
+
+    @property
+    def last_width(self) -> float:
+        return next(iter(self._functions.values())).last_width
+
+    def block(self, elapsed: float, width: float, times: Array) -> TimeBlock:
+        terms = [
+            self._functions[channel.function].term(kernels, width, times, self._span)
+            for channel, kernels in zip(self._channels, self._kernels, strict=True)
+        ]
+        if self._folds:
+            (term,) = terms
+            shape = (len(np.asarray(term.known)), self.slab.N)
+            self._folded = (
+                np.zeros(shape) if term.history is None else term.history @ -np.linalg.inv(term.C).T
+            )
+            terms = [replace(term, known=term.known + self._folded, history=None)]
+        length = width * self._span
+        derivative = None if self._shared else self.slab.C / length
+        return TimeBlock(times, self.slab.weights * length, tuple(terms), derivative)
+
+    def advance(self, width: float, motion: Motion) -> None:
+        for function, remembered in self._functions.items():
+            change = motion.changes[self._first[function]]
+            remembered.advance(
+                width, np.add(self._folded, change, out=self._folded) if self._folds else change
+            )
+
+    def initial_share(self, elapsed: float, width: float) -> tuple[float, Array | None]:
+        return 0.0, None
+
+    def correction(self, elapsed: float, width: float) -> Correction | None:
+        return None
+
+    def arrays(self) -> dict[str, Array]:
+        found = {}
+        for function, remembered in self._functions.items():
+            found[f"start-{function}"] = remembered.start
+            found |= {f"memory-{function}-{k}": a for k, a in enumerate(remembered.tracks.values())}
+        return found
+
+    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None:
+        for function, remembered in self._functions.items():
+            remembered.start, remembered.last_width = arrays[f"start-{function}"], last_width
+            for k, key in enumerate(remembered.tracks):
+                remembered.tracks[key] = arrays[f"memory-{function}-{k}"]
+
+
+def make_past(plan: Plan, system: System, initial: dict[float, Array]) -> Past:
+    return (AnyKernels if plan.kernels else SingleOrder)(plan, system, initial)
