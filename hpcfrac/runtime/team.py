@@ -92,6 +92,22 @@ class Team:
                 requests.append(self.comm.Isend(send[side], neighbour % self.size, side))
         return lambda: self._mpi.Request.Waitall(requests)
 
+    def swap(
+        self, send: tuple[Array, Array], neighbours: tuple[int | None, int | None]
+    ) -> tuple[Array, Array]:
+        """What the neighbours below and above send in return. Without one, it is not set."""
+        if neighbours[0] == self.rank:
+            return send[1].copy(), send[0].copy()
+        sent = [np.ascontiguousarray(values) for values in send]
+        received, requests = [np.empty_like(values) for values in sent], []
+        for side, neighbour in enumerate(neighbours):
+            if neighbour is not None:
+                requests.append(self.comm.Irecv(received[side], neighbour, 1 - side))
+                requests.append(self.comm.Isend(sent[side], neighbour, side))
+        if requests:
+            self._mpi.Request.Waitall(requests)
+        return received[0], received[1]
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """If any rank raises one of our errors inside, all do. The block must not communicate."""

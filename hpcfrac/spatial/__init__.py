@@ -1,1 +1,1 @@
-"""The grid, its partition, the stencils and the boundary closures. Nothing here knows of time."""
+"""What a space offers, and each kind of space. Nothing above this package names a kind."""

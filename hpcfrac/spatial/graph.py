@@ -1,0 +1,312 @@
+"""Equations on a mesh, as a graph of a few kinds of operation.
+
+A space that can say this much of itself needs no kernels or solvers of its own: the residual, the
+Jacobian and the preconditioners all follow from the graph.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from sympy import Expr
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, shown_time
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.operators import Operator, TimeCall, riemann_liouville
+from hpcfrac.expressions.symbols import U, holds_u, unknown, unknown_of
+from hpcfrac.problem.model import Condition, Model
+from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.layout import Share, along
+from hpcfrac.spatial.mesh import Mesh, Place
+from hpcfrac.spatial.space import Channel, LawName, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    inputs: tuple[Node, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown(Node):
+    index: int
+
+
+@dataclass(frozen=True, eq=False)
+class Tap(Node):
+    """Along one axis, ``out[i] = sum of weights[offset][i] * input[i + offset]``."""
+
+    axis: int
+    weights: Callable[[], dict[int, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Node):
+    """Slot by slot. In the expression, the k-th unknown stands for the k-th input."""
+
+    expression: Expr
+    place: Callable[[], Place]
+    key: str  # of the problem file, for messages
+
+
+@dataclass(frozen=True, eq=False)
+class Patched(Formula):
+    """The last input, but for one plane of slots, which is a formula of the other inputs."""
+
+    axis: int
+    slot: int | None  # None if the plane lies on another rank
+    shifts: tuple[int, ...]  # from that slot to each input's
+
+
+@dataclass(frozen=True, eq=False)
+class Timed(Node):
+    call: TimeCall
+    place: Callable[[], Place]
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A multiple of a node's sum over one plane of slots, weighted along the other axes."""
+
+    node: Node
+    axis: int
+    slot: int
+    factor: float
+
+
+@dataclass(frozen=True)
+class Balance:
+    """One equation: ``unclosed = time - divergence - source``, and `closed` has the given
+    values."""
+
+    time: Node
+    source: Node
+    unclosed: Node
+    closed: Node
+
+
+def ordered(outputs: Iterable[Node]) -> list[Node]:
+    """Each node after its inputs."""
+    found: dict[Node, None] = {}
+
+    def visit(node: Node) -> None:
+        if node not in found:
+            for each in node.inputs:
+                visit(each)
+            found[node] = None
+
+    for node in outputs:
+        visit(node)
+    return list(found)
+
+
+def sampled(data: Numeric, key: str, place: Place, times: Array, t0: float) -> Array:
+    """Data over a padded box and the times, with size 1 along whatever they do not depend on."""
+    axes = len(place.coordinates)
+    values = data(**{name: x[..., None] for name, x in place.coordinates.items()}, t=times)
+    values = values.reshape((1,) * (axes + 1 - values.ndim) + values.shape)
+    if np.isfinite(values).all():
+        return values
+    values = values.copy()
+    for face, count in enumerate(place.spare):
+        inwards = np.moveaxis(values, axes - 1 - face // 2, 0)[:: 1 - 2 * (face % 2)]
+        for i in reversed(range(min(count, len(inwards) - 1))):
+            inwards[i] = np.where(np.isfinite(inwards[i]), inwards[i], inwards[i + 1])
+    for *index, n in np.argwhere(~np.isfinite(values))[:1]:
+        where = [
+            f"{name} = {x.flat[min(i, x.size - 1)]:.9g}"
+            for (name, x), i in zip(place.coordinates.items(), index[::-1], strict=True)
+            if name in data.variables
+        ] + [f"t = {shown_time(t0 + times[n], times[-1])}"] * ("t" in data.variables)
+        raise InputError(
+            f"{key}: the value is not finite{' at ' * bool(where)}{', '.join(where)}; "
+            "correct the expression, or give it a value there with where(...)"
+        )
+    return values
+
+
+class GraphSpace(Space):
+    """Every node of the mesh has a row for every unknown. A given value replaces an equation."""
+
+    def __init__(self, model: Model, mesh: Mesh) -> None:
+        super().__init__(model)
+        self.mesh, self.layout, self.solved, self.halo = mesh, mesh.layout, mesh.solved, mesh.halo
+        self.unknowns = [Unknown((), index) for index in range(self.count)]
+        self.warnings, self._built = [], dict[tuple[Expr, int | None], Node]()
+        self.values = [c for c in self.powers.conditions if c.order == 0]
+        self._places: dict[int | None, Place] = {}
+        self._key = model.key()
+
+    @abstractmethod
+    def _operand(self, expression: Expr, between: int | None) -> Node:
+        """An unknown, or a derivative in space: at the nodes, or on the faces along an axis."""
+
+    @abstractmethod
+    def _divergences(self, equation: int) -> list[Node]: ...
+
+    @abstractmethod
+    def edges(self, law: LawName) -> list[Edge]:
+        """What is left of the divergence when it is summed over this rank with `law_weights`."""
+
+    @abstractmethod
+    def law_weights(self, axis: int) -> Array:
+        """Along one axis of the solved points."""
+
+    @abstractmethod
+    def flux_edges(self, equation: int, face: int) -> list[Edge]:
+        """The flux through a face of the domain, less what a given value adds to it."""
+
+    def _new_place(self, between: int | None) -> Place:
+        given = [any(c.face == face for c in self.values) for face in range(6)]
+        given[0] |= self.model.axes[0].has_centre
+        return self.mesh.place(between, given)
+
+    def place(self, between: int | None = None) -> Place:
+        if between not in self._places:
+            self._places[between] = self._new_place(between)
+        return self._places[between]
+
+    def _numbered(self, expression: Expr, number: Callable[[Expr], int]) -> Expr:
+        if unknown_of(expression) or isinstance(expression, Operator):
+            return unknown(number(expression))
+        if not holds_u(expression):
+            return expression
+        return expression.func(*(self._numbered(arg, number) for arg in expression.args))
+
+    def at(self, expression: Expr, between: int | None = None) -> Node:
+        """The node of an expression. What recurs is computed once."""
+        if (expression, between) not in self._built:
+            node: Node
+            if isinstance(expression, TimeCall):
+                argument = self.at(expression.args[0], between)
+                node = Timed((argument,), expression, lambda: self.place(between))
+            elif unknown_of(expression) or isinstance(expression, Operator):
+                node = self._operand(expression, between)
+            else:
+                inputs: dict[Node, int] = {}
+                numbered = self._numbered(
+                    expression, lambda e: inputs.setdefault(self.at(e, between), len(inputs))
+                )
+                node = Formula(tuple(inputs), numbered, lambda: self.place(between), self._key)
+            self._built[expression, between] = node
+        return self._built[expression, between]
+
+    def patched(
+        self,
+        base: Node,
+        face: int,
+        slot: int,
+        expression: Expr,
+        operand: Callable[[Expr], tuple[Node, int]],
+        key: str,
+    ) -> Node:
+        """One plane of `base` at a face. `operand` gives the node and the slot of each unknown or
+        derivative in the expression, whose coordinates are the face's."""
+        inputs: dict[tuple[Node, int], int] = {}
+        numbered = self._numbered(expression, lambda e: inputs.setdefault(operand(e), len(inputs)))
+        return Patched(
+            (*(node for node, _ in inputs), base),
+            numbered,
+            lambda: self.place().plane(face // 2, self.mesh.end_slot(face)),
+            key,
+            face // 2,
+            slot if self.mesh.bounds(face) else None,
+            tuple(own - slot for _, own in inputs),
+        )
+
+    def condition(self, face: int, index: int, order: int | None) -> Condition | None:
+        wanted = face, index, order
+        return next(
+            (c for c in self.powers.conditions if (c.face, c.unknown, c.order) == wanted), None
+        )
+
+    def _source(self, equation: int) -> Expr:
+        return self.powers.equations[equation].source
+
+    def _in_slot(self, slot: int, expression: Expr) -> tuple[Node, int]:
+        return self.at(expression), slot
+
+    def _balance(self, index: int) -> Balance:
+        equation = self.powers.equations[index]
+        self._key = self.model.key(index)
+        divergences = self._divergences(index)
+        self._key = self.model.key(index, "source")
+        time, source = self.at(equation.time), self.at(self._source(index))
+        signs = [(time, 1)] * (equation.time != 0) + [(source, -1)] * (equation.source != 0)
+        signs += [(node, -1) for node in divergences]
+        total = sum(sign * unknown(k) for k, (_, sign) in enumerate(signs)) + 0 * U
+        closed: Node = Formula(tuple(node for node, _ in signs), total, self.place, self._key)
+        unclosed = closed
+        for c in (c for c in self.values if c.equation == index):
+            slot = self.mesh.end_slot(c.face)
+            gap = unknown(c.unknown) - c.value
+            closed = self.patched(closed, c.face, slot, gap, partial(self._in_slot, slot), c.key)
+        return Balance(time, source, unclosed, closed)
+
+    @cached_property
+    def balances(self) -> list[Balance]:
+        return [self._balance(index) for index in range(self.count)]
+
+    @cached_property
+    def timed(self) -> list[Timed]:
+        return [n for n in ordered(b.closed for b in self.balances) if isinstance(n, Timed)]
+
+    @cached_property
+    def channels(self) -> Sequence[Channel]:
+        functions: dict[tuple[Node, bool], int] = {}
+        return [
+            Channel(
+                ((1.0, node.call),),
+                functions.setdefault(
+                    (node.inputs[0], node.call.func == riemann_liouville), len(functions)
+                ),
+            )
+            for node in self.timed
+        ]
+
+    @property
+    def row_share(self) -> Share:
+        shape = [*(cuts[-1] for cuts in self.solved.cuts[::-1]), self.count]
+        return Share.of(shape, [*self.solved.nodes[::-1], range(self.count)])
+
+    @property
+    def term_share(self) -> Share:
+        return self.mesh.share
+
+    def term_coordinates(self, channel: int) -> dict[str, Array]:
+        places = self.timed[channel].place().coordinates
+        return {name: np.broadcast_to(x, self.mesh.shape).ravel() for name, x in places.items()}
+
+    def closing_face(self, equation: int) -> Array:
+        """For each point, the face whose given value replaces this equation there, or -1."""
+        faces = np.full(self.solved.size, -1, np.int8)
+        for c in self.values:
+            if c.equation == equation:
+                faces[self.face_points(c.face)] = c.face
+        return faces
+
+    @cached_property
+    def free(self) -> Array | None:
+        free = np.ones((self.solved.size, self.count), bool)
+        for c in self.values:
+            free[self.face_points(c.face), c.unknown] &= holds_u(c.value)
+        return None if free.all() else free.ravel()
+
+    def sample(self, datum: Numeric, key: str) -> Array:
+        values = sampled(datum, key, self.place(), np.zeros(1), 0.0)[..., 0]
+        return np.broadcast_to(values, self.mesh.shape)[self.mesh.inner].ravel()
+
+    def on_nodes(self, rows: Array, team: Team) -> Array:
+        values = np.moveaxis(rows.reshape(len(rows), *self.solved.shape, self.count), -1, 1)
+        return self.layout.wrapped(team, np.ascontiguousarray(values))
+
+    def across(self, axis: int | None) -> Array:
+        """The laws' weights over the solved points, without those along one axis."""
+        weights = np.ones([1] * len(self.mesh.axes))
+        for k in set(range(len(self.mesh.axes))) - {axis}:
+            weights = weights * along(k, self.law_weights(k))
+        return weights

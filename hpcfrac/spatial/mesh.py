@@ -1,0 +1,147 @@
+"""A rank's box of a tensor grid, padded with a halo.
+
+Everything that a graph computes is an array over the padded box, with the lanes last. The face
+between two nodes has the slot of the first, so the face at a lower boundary lies in the halo.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.errors import InputError
+from hpcfrac.problem.axes import Axis
+from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.layout import Layout, Share, along
+
+
+def _parts(sizes: Sequence[int], ranks: int, least: int) -> tuple[int, ...] | None:
+    """The split of the ranks among the axes with the least area between them."""
+    divisors = [d for d in range(1, ranks + 1) if ranks % d == 0]
+    splits = [
+        (ranks // math.prod(rest), *rest)
+        for rest in itertools.product(divisors, repeat=len(sizes) - 1)
+        if ranks % math.prod(rest) == 0
+    ]
+    fitting = [
+        s for s in splits if all(p == 1 or n // p >= least for n, p in zip(sizes, s, strict=True))
+    ]
+    return min(
+        fitting, key=lambda s: (sum(p / n for n, p in zip(sizes, s, strict=True)), s), default=None
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where in each slot a value is taken."""
+
+    coordinates: dict[str, Array]  # each broadcasts over the padded box
+    #: By face, how many slots at the box's edge need no finite data.
+    spare: tuple[int, ...]
+
+    def plane(self, axis: int, index: int) -> Place:
+        name = list(self.coordinates)[axis]
+        own = {**self.coordinates, name: self.coordinates[name][index : index + 1]}
+        return replace(self, coordinates=own)
+
+
+class Mesh:
+    def __init__(self, axes: Sequence[Axis], halo: int, least: int, rank: int, ranks: int) -> None:
+        """Each rank needs `least` nodes along each axis that is split."""
+        self.axes, self.halo = tuple(axes), halo
+        sizes = [axis.M + 2 - axis.periodic for axis in axes]
+        if not (parts := _parts(sizes, ranks, least)):
+            most = next(n for n in range(ranks, 0, -1) if _parts(sizes, n, least))
+            grid = ", ".join(str(axis.M) for axis in axes)
+            raise InputError(
+                f"{ranks} ranks are too many for M = {grid}: the stencil needs {least} grid "
+                f"point(s) on each rank; use at most {most} rank(s), or a larger space.M"
+            )
+        for axis in axes:
+            if axis.length / (axis.M + 1) < 4 * np.spacing(max(map(abs, axis.interval))):
+                raise InputError("space.M: the grid points are closer than floating point can tell")
+        cuts = [tuple(n * k // p for k in range(p + 1)) for n, p in zip(sizes, parts, strict=True)]
+        self.solved = Layout(self.axes, tuple(cuts), rank)
+        whole = [(*own[:-1], axis.M + 2) for own, axis in zip(cuts, axes, strict=True)]
+        self.layout = Layout(self.axes, tuple(whole), rank)
+        self.shape = tuple(size + 2 * halo for size in self.solved.shape)
+        self.inner = tuple(slice(halo, -halo) for _ in axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def bounds(self, face: int) -> bool:
+        """Whether a face of the domain is this rank's too."""
+        return self.solved.touches(face) and not self.axes[face // 2].periodic
+
+    def slots(self, axis: int) -> Indices:
+        """The node of each slot. Past an end they go on counting."""
+        own = self.solved.nodes[axis]
+        return np.arange(own.start - self.halo, own.stop + self.halo)
+
+    def nodes(self, axis: int) -> Indices:
+        """The node of the grid whose value each slot holds."""
+        slots, own = self.slots(axis), self.axes[axis]
+        return slots % (own.M + 1) if own.periodic else np.clip(slots, 0, own.M + 1)
+
+    def end_slot(self, face: int) -> int:
+        """Of this rank's node that is nearest to a face."""
+        return self.halo + (len(self.solved.nodes[face // 2]) - 1) * (face % 2)
+
+    def positions(self, axis: int, between: bool = False) -> Array:
+        own = self.axes[axis]
+        x = own.position(self.nodes(axis))
+        return np.asarray(x + own.gap(self.slots(axis)) / 2 if between else x)
+
+    def place(self, between: int | None, given: Sequence[bool]) -> Place:
+        """At the nodes, or on the faces along one axis. `given` says of each face of the domain
+        whether the equations are replaced there."""
+        coordinates = {
+            axis.name: along(k, self.positions(k, k == between)) for k, axis in enumerate(self.axes)
+        }
+        spare = [
+            (self.halo + (face % 2 if face // 2 == between else given[face])) * self.bounds(face)
+            for face in range(2 * len(self.axes))
+        ]
+        return Place(coordinates, tuple(spare))
+
+    @cached_property
+    def share(self) -> Share:
+        """In the whole grid with its outer halo."""
+        held, owned = [], []
+        for axis, nodes in enumerate(self.solved.nodes):
+            low, high = (self.halo * (not self.solved.touches(2 * axis + s)) for s in (0, 1))
+            held.append(slice(nodes.start, nodes.stop + 2 * self.halo))
+            owned.append(slice(nodes.start + low, nodes.stop + 2 * self.halo - high))
+        shape = [cuts[-1] + 2 * self.halo for cuts in self.solved.cuts]
+        return Share(tuple(shape[::-1]), tuple(held[::-1]), tuple(owned[::-1]))
+
+    def fill_halo(self, team: Team, padded: Array, outside: float | None = None) -> None:
+        """From the neighbours, corners included. Past a boundary stands `outside`, or else the
+        nearest value."""
+        halo = self.halo
+        for axis in range(len(self.axes)):
+            view = np.moveaxis(padded, len(self.axes) - 1 - axis, 0)
+            neighbours = self.solved.neighbours(axis)
+            if neighbours != (None, None):
+                edges = view[halo : 2 * halo], view[-2 * halo : -halo]
+                view[:halo], view[-halo:] = team.swap(edges, neighbours)
+            if neighbours[0] is None:
+                view[:halo] = view[halo] if outside is None else outside
+            if neighbours[1] is None:
+                view[-halo:] = view[-halo - 1] if outside is None else outside
+
+    def numbers(self, team: Team) -> Indices:
+        """Each slot's number among all the points, counted rank by rank. Past a boundary, -1."""
+        first = sum(team.everyone(self.solved.size)[: team.rank])
+        numbers = np.full(self.shape, -1)
+        numbers[self.inner] = first + np.arange(self.solved.size).reshape(self.solved.shape)
+        self.fill_halo(team, numbers, -1)
+        return numbers

@@ -1,0 +1,323 @@
+"""What every kind of space offers, and the system that it makes of a time block.
+
+The unknowns are rows: point by point, with x fastest, and at each point one for each unknown.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.block import Motion, TimeBlock
+from hpcfrac.errors import InputError
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.operators import TimeCall
+from hpcfrac.linear.vectors import largest
+from hpcfrac.problem.model import Model
+from hpcfrac.problem.powers import Powers, Root
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.jit import Kernel
+from hpcfrac.runtime.team import Team
+from hpcfrac.runtime.threads import Threads
+from hpcfrac.spatial.layout import Layout, Share
+
+if TYPE_CHECKING:
+    from hpcfrac.spatial.law import Law
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One term in time: a sum of derivatives, with their coefficients, of one function."""
+
+    calls: tuple[tuple[float, TimeCall], ...]
+    function: int  # channels of one function share their memory
+
+
+@dataclass(frozen=True)
+class LawName:
+    """An equation's balance with the weight ``t^j * coordinate^k``."""
+
+    equation: int
+    j: int
+    k: int
+    axis: int = 0
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Of one slab, by law and node."""
+
+    local: Array
+    local_terms: Array
+    imbalance: Array  # the rate at which the global balance drifts
+    global_terms: Array
+
+    @property
+    def worst_relative(self) -> float:
+        return float((self.local / self.local_terms).max())
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a system works with."""
+
+    team: Team
+    threads: Threads
+    clock: Clock
+
+
+class Inverse(Protocol):
+    """Of a system's Jacobian, exactly or nearly."""
+
+    def factor(self) -> None: ...
+
+    def solve(self, right: Array, out: Array) -> None: ...
+
+
+class Space(ABC):
+    layout: Layout  # of all the nodes, as the output has them
+    solved: Layout  # of the points that have rows
+    halo: int
+    warnings: list[str]
+    #: Whether its short waves travel without being damped.
+    dispersive = False
+    #: Whether it takes the terms in time as one, ``(u - known) @ C.T``, within its own kernels.
+    fuses_time = False
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.count, self.powers = model, len(model.unknowns), Powers(model)
+
+    @property
+    def rows(self) -> int:
+        return self.solved.size * self.count
+
+    @property
+    def total_rows(self) -> int:
+        return (
+            int(np.prod([cuts[-1] - cuts[0] for cuts in self.solved.cuts], dtype=object))
+            * self.count
+        )
+
+    @property
+    @abstractmethod
+    def channels(self) -> Sequence[Channel]: ...
+
+    @property
+    @abstractmethod
+    def laws(self) -> Sequence[LawName]: ...
+
+    @property
+    @abstractmethod
+    def row_share(self) -> Share: ...
+
+    @property
+    @abstractmethod
+    def term_share(self) -> Share:
+        """Of the points at which the terms in time are taken."""
+
+    @property
+    def term_points(self) -> int:
+        return int(np.prod([part.stop - part.start for part in self.term_share.held]))
+
+    def term_coordinates(self, channel: int) -> dict[str, Array]:
+        return self.coordinates
+
+    @cached_property
+    def coordinates(self) -> dict[str, Array]:
+        """Of the points that have rows."""
+        places = self.solved.coordinates()
+        return {name: np.broadcast_to(x, self.solved.shape).ravel() for name, x in places.items()}
+
+    def face_points(self, face: int) -> Indices:
+        """This rank's points that are nearest to a face."""
+        if not self.solved.touches(face):
+            return np.zeros(0, int)
+        numbers = np.arange(self.solved.size).reshape(self.solved.shape)
+        return numbers.take(-(face % 2), axis=-1 - face // 2).ravel()
+
+    @property
+    def sealed(self) -> bool:
+        """Whether the conditions give the flux through every face."""
+        given = {
+            c.face
+            for c in self.model.conditions
+            if c.order is None or (c.order == 1 and c.value == 0)
+        }
+        return given == {c.face for c in self.model.conditions}
+
+    @property
+    def free(self) -> Array | None:
+        """Which rows the data do not give outright, unless that is all of them."""
+        return None
+
+    @abstractmethod
+    def sample(self, datum: Numeric, key: str) -> Array:
+        """At the points, where it must be finite."""
+
+    @abstractmethod
+    def on_nodes(self, rows: Array, team: Team) -> Array:
+        """From (times, rows) to (times, unknowns, the layout's shape). Every rank must call it."""
+
+    @abstractmethod
+    def weights(self) -> Array:
+        """The quadrature on the layout under which mass is conserved."""
+
+    def own_system(self, N: int, resources: Resources) -> System | None:
+        """A system with kernels of its own, if this space has one."""
+        return None
+
+    def by_unknown(self, rows: Array) -> Array:
+        """From (rows, any) to (unknowns, points, any)."""
+        return rows.reshape(-1, self.count, rows.shape[-1]).transpose(1, 0, 2)
+
+    def sizes(self, rows: Array) -> Array:
+        """Each unknown's largest absolute value on this rank, in an array (rows, any)."""
+        if self.count == 1:
+            return np.array([largest(np.ascontiguousarray(rows))])
+        return np.asarray(np.abs(self.by_unknown(rows)).max(axis=(1, 2)))
+
+
+class System(ABC):
+    """The nonlinear equations of one block, for the rows of one rank.
+
+    The iterate V is (rows, N). It is the state u itself, unless `to_state` says otherwise.
+    """
+
+    block: TimeBlock
+    linear: bool
+    #: Whether the Jacobian depends on the slab through its terms in time alone.
+    autonomous: bool
+    #: Whether anything but plain diffusion and transport acts on a disturbance.
+    may_grow: bool
+    roots: tuple[Root, ...]  # of the iterate
+    #: Whether the iterate is a root of u, from which Newton's method needs more steps.
+    changes_unknown = False
+    #: The relative size below which rounding may keep Newton's steps from shrinking.
+    floor = 1e-8
+    needs_lapack = True
+
+    def __init__(self, space: Space, N: int, resources: Resources) -> None:
+        self.space, self.N = space, N
+        self.team, self.threads, self.clock = resources.team, resources.threads, resources.clock
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.space.rows, self.N
+
+    @abstractmethod
+    def vectors(self) -> float:
+        """About how many arrays of its shape it holds, with the fast inverse."""
+
+    @abstractmethod
+    def exact_bytes(self) -> float:
+        """And how much more with the exact one."""
+
+    @abstractmethod
+    def kernels(self) -> list[Kernel]: ...
+
+    @abstractmethod
+    def starts(self, initial: dict[float, Array]) -> list[dict[float, Array]]:
+        """For each channel, its function's initial data, from those of the rows."""
+
+    @abstractmethod
+    def bind(self, block: TimeBlock) -> None:
+        """Move to a block, and evaluate the data at its nodes."""
+
+    @abstractmethod
+    def to_state(self, V: Array) -> Array: ...
+
+    @abstractmethod
+    def to_unknown(self, u: Array) -> Array: ...
+
+    def rescale(self, sizes: Array) -> None:
+        """Take note of the size that each unknown has."""
+        return None
+
+    def hold(self, values: Array | None) -> None:
+        """Replace the equations that have terms in time by these values, or by None, stop."""
+        raise NotImplementedError
+
+    def leave_rest(self, V: Array, work: Array) -> None:
+        """Move a first iterate away from a state in which the Jacobian is singular."""
+        return None
+
+    @abstractmethod
+    def residual(self, V: Array, out: Array) -> None: ...
+
+    @abstractmethod
+    def forcing(self, V: Array, out: Array) -> None:
+        """The residual of an iterate that is constant in time, less its terms in time."""
+
+    @abstractmethod
+    def linearise(self, V: Array) -> None: ...
+
+    @abstractmethod
+    def apply(self, W: Array, out: Array) -> None:
+        """The Jacobian's action."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Free what only a solve needs."""
+
+    @abstractmethod
+    def matrix(self) -> Any:
+        """This rank's rows of the Jacobian in CSR, with the columns numbered rank by rank."""
+
+    @abstractmethod
+    def inverse(self, exact: bool) -> Inverse: ...
+
+    @abstractmethod
+    def inverts(self, exact: bool) -> bool:
+        """Whether that inverse needs no Krylov method around it."""
+
+    def rounding(self, V: Array | None, exact: bool, in_time: float = 0.0) -> float:
+        """eps times the condition number of that inverse. Past 1 it has no digit left."""
+        return 0.0
+
+    def too_fine(self, rounding: float) -> str:
+        return "round-off: the grid is too fine"
+
+    @abstractmethod
+    def stiffness_over_time_term(self) -> float: ...
+
+    @abstractmethod
+    def growth_rate(self, alpha: float) -> float:
+        """Over all ranks, about the fastest that a mode of the linearised equations grows."""
+
+    def rounding_sizes(self, sizes: Array) -> Array:
+        """For each unknown, the size whose rounding it gets from the others."""
+        return np.zeros(len(sizes))
+
+    @abstractmethod
+    def wants_digits(self, delicate: bool) -> bool:
+        """Whether `motion` should get a correction. It is `delicate` if the rate is examined."""
+
+    @abstractmethod
+    def state_change(self, change: Array) -> Array:
+        """From a small change of the iterate, in place."""
+
+    @abstractmethod
+    def motion(self, V: Array, U: Array, correction: Array | None, work: Sequence[Array]) -> Motion:
+        """Of the solution ``V - correction``, whose state is about U."""
+
+    @abstractmethod
+    def residuals(self, V: Array, motion: Motion | None, rounding: float) -> Residuals:
+        """Of the laws, over all ranks. A u below `rounding` is only the remains of a larger one."""
+
+    @abstractmethod
+    def face_flux(self, V: Array, equation: int, face: int) -> Array:
+        """(N,): this rank's part of the flux through a whole face."""
+
+    def law(self, steps: Sequence[tuple[TimeBlock, Array, Array | None]], j: int, k: int) -> Law:
+        """From each block with its iterate and its rate."""
+        raise InputError(
+            "densities and fluxes point by point are given for one unknown of the paper's class on "
+            "a uniform line. For other problems see summary['conservation'], and use probes such "
+            "as integral(u) and flux(u, right)"
+        )
