@@ -63,3 +63,17 @@ def decompose(B: Array) -> list[Modes]:
                 stop = start
                 break
     return groups
+
+
+class ModeCache:
+    """From slab to slab, a block often changes by a factor alone."""
+
+    def __init__(self) -> None:
+        self._shape = np.empty(0)
+        self._unit: list[Modes] = []
+
+    def __call__(self, B: Array) -> list[Modes]:
+        size = np.abs(B).max()
+        if self._shape.shape != B.shape or np.abs(B / size - self._shape).max() > 1e-15:
+            self._shape, self._unit = B / size, decompose(B / size)
+        return [Modes(m.shifts * size, m.into_lanes, m.out_of_lanes) for m in self._unit]

@@ -8,6 +8,8 @@ from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import kernel
 from hpcfrac.runtime.simd import WIDTH, fma, larger, load, pointer, splat, store
 
+EPS = float(np.finfo(float).eps)
+
 
 @kernel("in2 out1")
 def magnitude(values: Array, scratch: Array) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -89,3 +90,22 @@ def jacobian_diagonals(operator: Operator, c: Coefficients, C: Array) -> dict[in
         diagonal = diagonals.setdefault(offset, np.zeros((rows, N)))
         diagonal[:, own] += C.diagonal(offset) * mass[:, other]
     return {offset: diagonal.ravel() for offset, diagonal in diagonals.items()}
+
+
+def jacobian_matrix(operator: Operator, c: Coefficients, C: Array) -> Any:
+    """This rank's rows, in CSR."""
+    from scipy.sparse import coo_array
+
+    grid, N, diagonals = operator.grid, len(C), jacobian_diagonals(operator, c, C)
+    count, total = grid.rows * N, grid.total_rows * N
+    offsets = np.array(list(diagonals))[:, None]
+    rows = np.broadcast_to(np.arange(count), (len(offsets), count))
+    columns = rows + offsets + grid.start * N
+    stored = (columns // N == (columns - offsets) // N) | (offsets % N == 0)
+    if not grid.periodic:
+        stored &= (columns >= 0) & (columns < total)
+    entries = (
+        np.array(list(diagonals.values()))[stored],
+        (rows[stored], columns[stored] % total),
+    )
+    return coo_array(entries, shape=(count, total)).tocsr()

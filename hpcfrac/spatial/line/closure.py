@@ -155,6 +155,12 @@ def _face_weights(scheme: SpaceScheme, first: int) -> list[Fraction]:
     return fit(faces, [(HALF ** (k + 1) - (-HALF) ** (k + 1)) / (k + 1) for k in range(n)])
 
 
+def end_flux(scheme: SpaceScheme, given_value: bool) -> Array:
+    """From the K-points, outermost first, to the inward flux at the end, for a unit spacing."""
+    faces = np.array(_face_weights(scheme, int(given_value)), dtype=float)
+    return np.convolve(faces, face_moment(scheme.outer, 0).floats)
+
+
 def _ghosts_of_k(scheme: SpaceScheme, kind: EndKind, degree: int, through_end: Array) -> Ghosts:
     start = kind.value + scheme.outer.first  # the outermost K-point
     count = int(kind.flux) if kind.derivatives else max(-start, int(kind.flux))

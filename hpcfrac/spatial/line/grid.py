@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.errors import InputError
-from hpcfrac.spatial.line.closure import Closure
+from hpcfrac.problem.model import End, GlobalSettings, Model
+from hpcfrac.spatial.line.closure import Closure, EndKind, close, stable_alpha
 from hpcfrac.spatial.line.scheme import SpaceScheme
 
 
@@ -99,13 +101,6 @@ class Grid:
         points = np.arange(self.rows + self.scheme.extra_points) + first
         return self.position(points % (self.M + 1) if self.periodic else points)
 
-    def kept(self, stride: int) -> Indices:
-        """Which of this rank's nodes the output keeps: every stride-th, and both ends."""
-        kept = np.arange(-(-self.nodes.start // stride) * stride, self.nodes.stop, stride)
-        if self.nodes.stop == self.M + 2 and (self.M + 1) % stride:
-            kept = np.append(kept, self.M + 1)
-        return kept - self.nodes.start
-
     def weights(self) -> Array:
         """The quadrature on this rank's nodes under which sealed ends conserve mass.
 
@@ -140,3 +135,42 @@ class Grid:
             )
         if self.dx < 4 * np.spacing(max(map(abs, self.interval))):
             raise InputError("space.M: the grid points are closer than floating point can tell")
+
+
+def _closures(
+    model: Model, ends: Sequence[End], scheme: SpaceScheme
+) -> tuple[tuple[Closure, ...], list[str]]:
+    """The closures at full order, unless those would let the march grow a mode of their own."""
+    if not ends:
+        return (), []
+    left, right = (
+        EndKind(end.value is not None, tuple(end.derivatives), end.flux is not None) for end in ends
+    )
+
+    def relieved(relief: int) -> tuple[Closure, ...]:
+        return close(scheme, left, right, relief), close(scheme, right, left, relief)
+
+    full, well_posed = relieved(0), model.alpha <= 2 - scheme.derivatives % 2
+    if scheme.order == 2 or isinstance(model.time, GlobalSettings) or not well_posed:
+        return full, []
+    limit = stable_alpha(scheme, full)
+    for relief in range(1, scheme.order - 1) if model.alpha > limit + 1e-6 else ():
+        if model.alpha <= stable_alpha(scheme, relieved(relief)) + 1e-6:
+            return relieved(relief), [
+                f"with these boundary conditions, order {scheme.order} is stable at the ends only "
+                f"for alpha up to {limit:.2f}, so the ends use order {scheme.order - relief}"
+            ]
+    return full, []
+
+
+def make_grid(
+    model: Model, ends: Sequence[End], scheme: SpaceScheme, rank: int, ranks: int
+) -> tuple[Grid, list[str]]:
+    """With any warnings."""
+    try:
+        closures, warnings = _closures(model, ends, scheme)
+    except StopIteration:  # the conditions do not determine a polynomial
+        raise InputError("boundary: these conditions are not independent; choose others") from None
+    grid = Grid(model.x, model.M, scheme, closures, rank, ranks)
+    grid.check()
+    return grid, warnings

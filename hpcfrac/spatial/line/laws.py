@@ -13,38 +13,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.problem.model import Model
+from hpcfrac.spatial.law import Law
+from hpcfrac.spatial.line.closure import end_flux
 from hpcfrac.spatial.line.grid import Grid
 from hpcfrac.spatial.line.kernels import NOTHING
 from hpcfrac.spatial.line.operator import Scratch, Tile, apply
 from hpcfrac.spatial.line.scheme import SpaceScheme
 from hpcfrac.spatial.line.slab import SlabSystem, rows_of
 from hpcfrac.spatial.line.stencils import Stencil, face_moment
-
-
-@dataclass(frozen=True)
-class Law:
-    """A discrete conservation law on this rank's rows. For every step n and row i,
-
-    ``diff(density, axis=0) / step[:, None] + diff(flux, axis=1) / dx == source``.
-    """
-
-    j: int
-    k: int
-    x: Array  # (rows,)
-    x_flux: Array  # (rows + 1,) the faces
-    t: Array  # (steps,) the nodes, at which the flux and the source are taken
-    t_density: Array  # (steps + 1,) t0, and the end of each node's step
-    step: Array  # (steps,)
-    density: Array  # (steps + 1, rows)
-    flux: Array  # (steps, rows + 1)
-    source: Array  # (steps, rows)
 
 
 @cache
@@ -95,6 +77,21 @@ def terms_on_slab(system: SlabSystem, V: Array, rate: Array | None, k: int) -> A
     return terms.transpose(0, 2, 1)
 
 
+def through_end(system: SlabSystem, V: Array, side: int) -> Array:
+    """(N,): the flux at an end, on the rank that has it."""
+    grid, ends, flux = system.grid, system.end_data(V), np.zeros(system.N)
+
+    def work(window: Array, tile: Tile, scratch: Scratch) -> None:
+        if side in system.operator.touches(tile):
+            K, factor = system.K_values(window, tile, ends, scratch)
+            way, weights = 1 - 2 * side, end_flux(grid.scheme, grid.fixed[side])
+            weights = weights[: len(K)] * factor * (way * grid.dx) ** (1 - grid.scheme.q)
+            flux[:] = weights @ K[::way][: len(weights)]
+
+    system.sweep(V, ends, work)
+    return flux
+
+
 def assemble(
     model: Model, grid: Grid, j: int, k: int, times: Array, steps: Array, terms: Sequence[Array]
 ) -> Law:
@@ -104,7 +101,7 @@ def assemble(
     start = np.zeros(grid.rows)
     if not model.caputo:  # the Riemann-Liouville data are the densities at t0
         for i in range(j + 1):
-            datum = model.numeric(model.initial[i])(x=x)
+            datum = model.numeric(model.initial[0][i])(x=x)
             start += (-1) ** i * math.perm(j, i) * t0 ** (j - i) * x**k * datum
     return Law(
         j=j,

@@ -55,7 +55,7 @@ class SlabSystem:
         clock: Clock,
     ) -> None:
         self.grid, self.N, self.team, self.threads, self.clock = grid, N, team, threads, clock
-        self.exponent, self.roots = form.exponent, form.roots
+        self.exponent = form.exponent
         #: On a large grid it pays to compile the kernels for this N.
         self.lanes = N if grid.total_rows >= max(_LARGE_GRID, 64 * grid.ranks) else 0
         self.balance = kernels.balance.for_lanes(self.lanes)
@@ -63,10 +63,10 @@ class SlabSystem:
         self.scratch = [Scratch() for _ in range(threads.count)]
 
         def at_points(expression: object) -> Field:
-            return Field(expression, "equation.K", model, margin=-grid.scheme.outer.first)
+            return Field(expression, model.key(), model, margin=-grid.scheme.outer.first)
 
         def at_rows(expression: object) -> Field | None:
-            return None if expression == 0 else Field(expression, "equation.source", model)
+            return None if expression == 0 else Field(expression, model.key(0, "source"), model)
 
         slopes = {d: derivative(form.K, jet(d)) for d in range(form.r + 1)}
         self.slopes = {d: at_points(k) for d, k in slopes.items() if k != 0 or d == form.r}
