@@ -2,7 +2,7 @@
 
 Convergence is judged by the size of the step relative to the solution. The residual cannot
 serve: its floor is eps/dx^q, so a fixed tolerance on it is never met on a fine grid, and is met
-too early for a small solution. For the same reason the steps are full ones, with no line search.
+too early for a small solution. For the same reason there is no line search.
 """
 
 from __future__ import annotations
@@ -16,16 +16,15 @@ from typing import Protocol
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.linear.vectors import largest, take_step
+from hpcfrac.linear.krylov import RESTART
+from hpcfrac.linear.vectors import EPS, take_step
 from hpcfrac.runtime.simd import WIDTH
-from hpcfrac.spatial.line.jacobian import Jacobian
-from hpcfrac.spatial.line.slab import SlabSystem
+from hpcfrac.spatial.space import System
 from hpcfrac.system.preconditioner import Preconditioner
-from hpcfrac.system.roots import bend_step
+from hpcfrac.system.roots import bent_step
 
-EPS = float(np.finfo(float).eps)
-RESTART = 30
 _STALL = 12  # Krylov steps, after which the exact preconditioner is the cheaper one
+_SMALL_STEP, _FEW = 1e-3, 5
 _TARGET = 1e-15
 
 
@@ -57,27 +56,18 @@ class Counts:
 
 
 class Newton:
-    def __init__(self, system: SlabSystem, preconditioner: str) -> None:
+    def __init__(self, system: System, preconditioner: str) -> None:
         self.system = system
-        self.jacobian = Jacobian(system)
-        self.preconditioner = Preconditioner(self.jacobian)
-        self.preconditioner.choose(exact=preconditioner == "exact")
+        self.preconditioner = Preconditioner(system, exact=preconditioner == "exact")
         self.adaptive = preconditioner == "auto"
         self.counts = Counts()
         #: Of GMRES. It starts short, because PETSc allocates its basis ten vectors at a time.
         self.restart = 4
         #: A norm below which the iterate counts as zero, where a root takes it there.
         self.negligible = 0.0
+        #: Whether the engine takes its steps through `bent`.
+        self.bends = True
         self.between_steps: Callable[[], bool] = lambda: False
-
-        # A ghost value's rounding is an error of eps/dx^d in a condition on a d-th derivative.
-        grid = system.grid
-        orders = [
-            d
-            for c in grid.closures
-            for d in (*c.kind.derivatives, (grid.scheme.q - 1) * c.kind.flux)
-        ]
-        self._floor = min(max(1e3 * EPS * float(grid.M + 1) ** max(orders, default=0), 1e-8), 1e-6)
         self.begin(1)
 
     def begin(self, most_steps: int) -> None:
@@ -88,17 +78,26 @@ class Newton:
         self.factored = False
         self._sizes: list[float] = []
         self._norm = self._forcing = 0.0
-        self._linear_failures = 0
+        self._linear_failures = self._last_krylov = 0
+        self._halved = False
+
+    @property
+    def steps(self) -> int:
+        """On the present block."""
+        return len(self._sizes)
 
     def release(self) -> None:
         """Free the factors and the slopes, which a solution that outlives the solve would hold."""
         self.preconditioner.release()
-        self.jacobian.release()
+        self.system.release()
         self.between_steps = lambda: False
 
     def linearise(self, V: Array) -> None:
-        self.jacobian.linearise(V)
-        self.preconditioner.update()
+        self.system.linearise(V)
+        # Assembling costs several Krylov steps, and a small step has changed little.
+        recent = self.factored and self._sizes[-1:] < [_SMALL_STEP] and self._last_krylov <= _FEW
+        if not recent or self.system.space.fuses_time or self.preconditioner.direct:
+            self.preconditioner.update()
         self.factored = True
 
     def krylov_limits(self) -> tuple[float, float, int]:
@@ -111,6 +110,7 @@ class Newton:
     def linear_solved(self, steps: int, converged: bool) -> None:
         self.counts.newton += 1
         self.counts.krylov += steps
+        self._last_krylov = steps
         self._linear_failures = 0 if converged else self._linear_failures + 1
         if steps > self.restart:
             self.restart = RESTART
@@ -136,9 +136,10 @@ class Newton:
                 return verdict
 
     def bent(self, V: Array, step: Array) -> Array:
-        if not self.system.roots:
-            return step
-        return bend_step(V, step, self.system.roots, float(self.system.team.max(largest(step))))
+        """The step to take. Where the iterates jump to and fro over a kink, it is half of it."""
+        if self._halved:
+            step = step / 2
+        return bent_step(self.system, V, step) if self.system.roots else step
 
     def judge(self, step: int, norm: float, step_norm: float) -> Verdict | None:
         """After the step of this number, from 1."""
@@ -147,7 +148,9 @@ class Newton:
         self._norm = norm
         if step > 1 and max(norm, step_norm) < self.negligible:
             return Verdict.CONVERGED
-        self._sizes.append(step_norm / norm if norm else float(step_norm > 0))
+        self._sizes.append(step_norm * (1 + self._halved) / norm if norm else float(step_norm > 0))
+        cycles = step > 2 and 0.8 < self._sizes[-1] / (self._sizes[-2] or math.nan) < 1.25
+        self._halved = cycles and not self._halved and not self.system.linear and self.bends
         if self._linear_failures == 0 and self._settled():
             return Verdict.CONVERGED
         if self._linear_failures >= 4:
@@ -155,7 +158,9 @@ class Newton:
         if step >= self.most_steps:
             return Verdict.TOO_MANY_STEPS
         # The last steps are not interrupted: only their sequence shows that they have settled.
-        return Verdict.PAUSED if self._sizes[-1] > self._floor and self.between_steps() else None
+        return (
+            Verdict.PAUSED if self._sizes[-1] > self.system.floor and self.between_steps() else None
+        )
 
     def _settled(self) -> bool:
         *earlier, size = self._sizes
@@ -168,9 +173,14 @@ class Newton:
         if rate < 0.7 and size * max(expected, self._forcing) <= _TARGET:
             return True
         stuck = len(earlier) >= 3 and min(self._sizes[-3:]) > 0.7 * min(self._sizes[:-3])
-        if (rate >= 0.7 and size < 1e-12) or (stuck and max(self._sizes[-2:]) < self._floor):
+        if (rate >= 0.7 and size < 1e-12) or (stuck and max(self._sizes[-2:]) < self.system.floor):
             self.noise = max(self._sizes[-2:])
             return True
-        if self.system.autonomous and rate > 0.05 and size > self._floor:
+        if (
+            self.system.autonomous
+            and self.preconditioner.direct
+            and rate > 0.05
+            and size > self.system.floor
+        ):
             self.preconditioner.trusted = False
         return False

@@ -19,7 +19,6 @@ from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
-from hpcfrac.spatial.line.bands import jacobian_diagonals
 
 PETSc = started_petsc()
 
@@ -113,26 +112,25 @@ class PetscEngine:
         return petsc_object
 
     def _build(self) -> None:
-        system, newton, grid, N = self._system, self._newton, self._system.grid, self._system.N
+        system, newton, space, N = self._system, self._newton, self._system.space, self._system.N
         comm = self._comm = system.team.outer
-        ranges = np.diff([grid.first_row(rank) for rank in range(grid.ranks + 1)])
+        ranges = [np.diff(cuts).astype(PETSc.IntType) for cuts in space.solved.cuts]
         da = PETSc.DMDA().create(
-            dim=1,
-            dof=N,
-            sizes=[grid.total_rows],
-            proc_sizes=[grid.ranks],
-            boundary_type=["periodic" if grid.periodic else "none"],
-            stencil_width=grid.scheme.halo,
-            ownership_ranges=[ranges.astype(PETSc.IntType)],
+            dim=len(ranges),
+            dof=N * space.count,
+            sizes=[int(lengths.sum()) for lengths in ranges],
+            proc_sizes=space.solved.parts,
+            boundary_type=["periodic" if axis.periodic else "none" for axis in space.solved.axes],
+            stencil_type="box",
+            stencil_width=space.halo,
+            ownership_ranges=ranges,
             comm=comm,
         )
-        self._sizes = sizes = (grid.rows * N, grid.total_rows * N)
+        self._sizes = sizes = (space.rows * N, space.total_rows * N)
         self._residual = self._vector(np.empty(system.shape))
         self._solution: tuple[Array, Any] | None = None
 
-        shell = PETSc.Mat().createPython(
-            (sizes, sizes), _Shell(newton.jacobian.apply, N), comm=comm
-        )
+        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(system.apply, N), comm=comm)
         self._own(shell).setUp()
         snes = self._snes = self._own(PETSc.SNES().create(comm))
         # newtonls copies the iterate through two more vectors, even for full steps. It takes
@@ -144,7 +142,7 @@ class PetscEngine:
         snes.setFunction(_Shell(system.residual, N).apply, self._residual)
         self._matrix: Any = self._own(PETSc.Mat().create(comm)) if self._assembles else None
         if self._matrix is not None:
-            self._matrix.setSizes((sizes, sizes), N)
+            self._matrix.setSizes((sizes, sizes), N * space.count)
             self._matrix.setType("aij")
             self._matrix.setFromOptions()
         self._preallocated = False
@@ -168,7 +166,8 @@ class PetscEngine:
         with options_applied(full_steps):
             snes.setFromOptions()
         ksp.setInitialGuessNonzero(False)  # it would be the last Newton step, which is far larger
-        if system.roots and snes.getType() == "newtonls":
+        newton.bends = snes.getType() in ("python", "newtonls")
+        if snes.getType() == "newtonls":
             snes.setLineSearchPreCheck(partial(_Shell(self._bend, N).apply, snes))
         if "ksp_type" in self._given and ksp.getType() != "preonly":
             newton.preconditioner.trusted = False
@@ -179,36 +178,23 @@ class PetscEngine:
 
     def _vector(self, array: Array) -> Any:
         return self._own(
-            PETSc.Vec().createWithArray(array, self._sizes, self._system.N, self._comm)
+            PETSc.Vec().createWithArray(
+                array, self._sizes, self._system.N * self._system.space.count, self._comm
+            )
         )
 
     def _assemble(self) -> None:
-        from scipy.sparse import coo_array
-
-        system, (count, total) = self._system, self._sizes
-        diagonals = jacobian_diagonals(
-            system.operator, self._newton.jacobian.coefficients, system.block.C
-        )
-        offsets = np.array(list(diagonals))[:, None]
-        rows = np.broadcast_to(np.arange(count), (len(offsets), count))
-        columns = rows + offsets + system.grid.start * system.N
-        stored = (columns // system.N == (columns - offsets) // system.N) | (
-            offsets % system.N == 0
-        )
-        if not system.grid.periodic:
-            stored &= (columns >= 0) & (columns < total)
-        entries = (
-            np.array(list(diagonals.values()))[stored],
-            (rows[stored], columns[stored] % total),
-        )
-        csr = coo_array(entries, shape=(count, total)).tocsr()
+        csr = self._system.matrix()
         pattern = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType)
         if not self._preallocated:
             if "baij" in self._matrix.getType():
-                self._matrix.setPreallocationNNZ((2 * system.grid.bandwidth + 1,) * 2)
+                self._matrix.setPreallocationNNZ((int(np.diff(csr.indptr).max()),) * 2)
             else:
                 self._matrix.setPreallocationCSR(pattern)
+            self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             self._preallocated = True
+        else:
+            self._matrix.zeroEntries()
         self._matrix.setValuesCSR(*pattern, csr.data)
         self._matrix.assemble()
 
@@ -216,7 +202,7 @@ class PetscEngine:
         newton, V = self._newton, x.getArray(True).reshape(self._system.shape)
         shell.assemble()
         if self._assembles:
-            newton.jacobian.linearise(V)
+            newton.system.linearise(V)
             return self._assemble()
         newton.linearise(V)
         if "ksp_type" not in self._given:

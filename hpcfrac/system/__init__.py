@@ -1,1 +1,1 @@
-"""One slab's residual, Jacobian and preconditioners, and their Numba kernels."""
+"""A slab's residual, Jacobian and preconditioner, from a time block and a space."""

@@ -7,28 +7,37 @@ so Newton's method keeps its rate.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.expressions.functions import NEAR_ZERO
+from hpcfrac.spatial.space import System
 
-NEAR_ZERO = 1e-100  # where the slope of a root at zero is taken
+_JUST_PAST = 1e-3
 
 
-def bend_step(V: Array, step: Array, roots: Sequence[tuple[float, float]], reach: float) -> Array:
-    """`step` is to be subtracted from V. `roots` holds pairs of a zero and an exponent, and
-    `reach` is as far as a step may be stretched."""
-    for zero, m in roots:
-        z = V - zero
-        z[z == 0] = NEAR_ZERO
-        share = m * step / z
+def bent_step(system: System, V: Array, step: Array) -> Array:
+    """`step` is to be subtracted from V."""
+    space, step = system.space, step.copy()
+    reach = system.team.max(space.sizes(step))
+    for root in system.roots:
+        z, plain = (
+            space.by_unknown(V)[root.unknown] - root.zero,
+            space.by_unknown(step)[root.unknown],
+        )
+        z[z == 0] = NEAR_ZERO + 1e-16 * abs(root.zero)
+        share = root.exponent * plain / z
         bent = np.where(
             share < 1,
-            -z * np.expm1(np.log1p(-np.minimum(share, 1.0)) / m),
-            z * (1 + np.abs(share - 1) ** (1 / m)),
+            -z * np.expm1(np.log1p(-np.minimum(share, 1.0)) / root.exponent),
+            z * (1 + np.abs(share - 1) ** (1 / root.exponent)),
         )
         # Far past zero, or far out, the rest of the equation outweighs the root.
-        limit = np.where(share > 0, np.abs(step), np.maximum(np.abs(step), reach))
-        step = np.clip(bent, -limit, limit)
+        limit = np.where(share > 0, np.abs(plain), reach[root.unknown])
+        if root.side:  # from the smooth side a step is as it is, but ends just past the zero
+            past = z - plain
+            bent = np.where(
+                z * root.side > 0, bent, np.where(past * z < 0, z - _JUST_PAST * past, plain)
+            )
+        np.clip(bent, -limit, limit, out=plain)
     return step

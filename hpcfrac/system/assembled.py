@@ -1,0 +1,288 @@
+"""The system of a time block and any space that has a graph.
+
+Each unknown is solved for in units of its own size, so that Newton's method and the Krylov method
+weigh them alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from hpcfrac.arrays import Array
+from hpcfrac.block import Motion, Term, TimeBlock
+from hpcfrac.expressions.symbols import T, holds_u
+from hpcfrac.linear.vectors import magnitude, take_step
+from hpcfrac.problem.powers import roots_in
+from hpcfrac.runtime.jit import Kernel
+from hpcfrac.spatial.graph import GraphSpace, Node
+from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
+from hpcfrac.system import kernels, stability
+from hpcfrac.system.balances import Balances
+from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of, exact_stencils
+from hpcfrac.system.inverses import BandModes, ByModes, Exact, ModeSolver
+from hpcfrac.system.program import Program
+
+_START = 1e-100  # of the run: t0, but for data that are singular there
+
+
+class GraphSystem(System):
+    def __init__(self, space: GraphSpace, N: int, resources: Resources) -> None:
+        super().__init__(space, N, resources)
+        self.graph, self.program = space, Program(space, N, self.team)
+        self.scales, self._balances = np.ones(space.count), Balances(self)
+        formulas = self.program.formulas()
+        slopes = [slope for formula in formulas for slope in formula.slope_formulas]
+        self.linear = not any(map(holds_u, slopes))
+        self.autonomous = self.linear and not any(slope.has(T) for slope in slopes)
+        equations, conditions = space.powers.equations, space.powers.conditions
+        feeding = [*(e.source for e in equations), *(c.value for c in conditions)]
+        self.may_grow = space.count > 1 or space.halo > 1 or any(map(holds_u, feeding))
+        self.roots = self._roots = roots_in(
+            space.model, sympy.Tuple(*(p for e in equations for p in e.parts))
+        )
+        self._held: list[int] = []
+        self._held_values = np.zeros(0)
+        self._bands: MeanBands | None = None
+
+    @property
+    def on_a_line(self) -> bool:
+        return len(self.graph.mesh.shape) == 1
+
+    def vectors(self) -> float:
+        space, terms = self.graph, len(self.graph.timed)
+        of_graph = (
+            self.program.buffers
+            + 1
+            + 3 * terms
+            + sum(f.vectors(self.N) for f in self.program.formulas())
+        )
+        width = (space.halo + 1) * space.count - 1
+        bands = (2 * width + 1) * (1 + terms) / self.N * 3
+        factors = (
+            8 * width + 6 + 4 * width * (space.solved.parts[0] > 1 or space.solved.axes[0].periodic)
+        )
+        return of_graph * space.mesh.size / space.rows + bands + factors
+
+    def exact_bytes(self) -> float:
+        width = (self.graph.halo + 1) * self.graph.count * self.N
+        return 8 * self.graph.rows * self.N * 12 * width
+
+    def kernels(self) -> list[Kernel]:
+        own = [
+            f.pointwise.kernel
+            for f in self.program.formulas()
+            if f.pointwise and f.pointwise.kernel
+        ]
+        return [kernels.tap, kernels.weigh, magnitude, take_step, *own]
+
+    def _timeless(self, times: Array) -> TimeBlock:
+        term = Term(np.zeros((self.N, self.N)), None, None, lambda s: 0 * s[None])
+        return TimeBlock(times, np.ones(self.N), (term,) * len(self.graph.timed), np.eye(self.N))
+
+    def starts(self, initial: dict[float, Array]) -> list[dict[float, Array]]:
+        """Data other than the value enter through the function's slope."""
+        functions = tuple(node.inputs[0] for node in self.graph.timed)
+        self.program.bind_data(np.full(self.N, _START * self.graph.model.span), functions)
+        found: dict[Node, dict[float, Array]] = {node: {} for node in functions}
+        ones, start = (
+            np.ones(self.graph.count),
+            {0.0: np.zeros(self.graph.rows)} if self.graph.model.caputo else {},
+        )
+        for exponent, datum in sorted((start | initial).items(), key=lambda item: item[0] != 0):
+            rows = np.repeat(datum[:, None], self.N, axis=1)
+            results = (
+                self.program.tangents(functions, rows, ones)
+                if exponent
+                else self.program.values(functions, rows, ones, True)
+            )
+            for node, values in results:
+                if node in found:
+                    found[node][exponent] = np.nan_to_num(values[:, 0], posinf=0.0, neginf=0.0)
+        return [{e: found[node][e] for e in start | initial} for node in functions]
+
+    def bind(self, block: TimeBlock) -> None:
+        self.block = block
+        self.program.bind(block)
+        if not self.autonomous or any(term.profiles for term in block.terms):
+            self._bands = None
+
+    def to_state(self, V: Array) -> Array:
+        return V if self.graph.count == 1 else self._scaled(V, self.scales)
+
+    def to_unknown(self, u: Array) -> Array:
+        return u if self.graph.count == 1 else self._scaled(u, 1 / self.scales)
+
+    def _scaled(self, rows: Array, factors: Array) -> Array:
+        by_point = rows.reshape(-1, len(factors), rows.size // len(rows))
+        return np.asarray((by_point * factors[:, None]).reshape(rows.shape))
+
+    def unscale(self, rows: Array) -> None:
+        """`to_unknown`, in place."""
+        if self.graph.count > 1:
+            self.graph.by_unknown(rows)[...] /= self.scales[:, None, None]
+
+    def state_change(self, change: Array) -> Array:
+        return self.to_state(change)
+
+    def rescale(self, sizes: Array) -> None:
+        if self.graph.count > 1:
+            usable = np.where((sizes > 1e-200) & np.isfinite(sizes), sizes, self.scales)
+            self.scales = np.exp2(np.round(np.log2(usable)))  # which rounds nothing
+            self.roots = tuple(
+                replace(r, zero=r.zero / self.scales[r.unknown]) for r in self._roots
+            )
+
+    def hold(self, values: Array | None) -> None:
+        orders, self._bands = self.graph.model.order_of, None
+        self._held = [] if values is None else [k for k, order in enumerate(orders) if order]
+        if values is not None:
+            self._held_values = self.graph.by_unknown(values[:, None])
+            self.bind(self._timeless(np.full(self.N, _START * self.graph.model.span)))
+
+    def _scatter(
+        self, results: Iterable[tuple[Node, Array]], nodes: Sequence[Node], out: Array
+    ) -> None:
+        rows = out.reshape(*self.graph.solved.shape, self.graph.count, self.N)
+        for node, values in results:
+            for index in (k for k, own in enumerate(nodes) if own is node):
+                rows[..., index, :] = self.program.own(values)
+
+    def residual(self, V: Array, out: Array) -> None:
+        outputs, rows = self.program.outputs, self.graph.by_unknown
+        with self.clock.event("Residual"):
+            self._scatter(self.program.values(outputs, V, self.scales), outputs, out)
+        for k in self._held:
+            rows(out)[k] = rows(V)[k] * self.scales[k] - self._held_values[k]
+
+    def forcing(self, V: Array, out: Array) -> None:
+        for operation in self.program.times:
+            operation.term = Term(np.zeros((self.N, self.N)), None)
+        self.residual(V, out)
+        for operation, term in zip(self.program.times, self.block.terms, strict=True):
+            operation.term = term
+
+    def linearise(self, V: Array) -> None:
+        if not self.linear:
+            self._bands = None
+            with self.clock.event("Linearise"):
+                for _ in self.program.values(self.program.outputs, V, self.scales, True):
+                    pass
+
+    def apply(self, W: Array, out: Array) -> None:
+        outputs, rows = self.program.outputs, self.graph.by_unknown
+        with self.clock.event("JacobianMult"):
+            self._scatter(self.program.tangents(outputs, W, self.scales), outputs, out)
+        for k in self._held:
+            rows(out)[k] = rows(W)[k] * self.scales[k]
+
+    def _open_rows_only(self, rows: Array) -> None:
+        for k in range(self.graph.count):
+            self.graph.by_unknown(rows)[k, self.graph.closing_face(k) >= 0] = 0.0
+
+    def release(self) -> None:
+        self.program.release()
+        self._bands = None
+
+    @property
+    def bands(self) -> MeanBands:
+        self._bands = self._bands or MeanBands.of(self.graph, self.program, self.block, self._held)
+        return self._bands
+
+    @property
+    def gains(self) -> Array:
+        """For each part of the bands, its size on this block."""
+        return np.concatenate([[1.0], *self.block.gains()])
+
+    def exact_stencils(self) -> Stencils:
+        return exact_stencils(self.graph, self.program, self.block, self._held)
+
+    def matrix(self) -> Any:
+        from scipy.sparse import coo_array
+
+        space, N = self.graph, self.N
+        rows, columns, blocks = coordinates_of(
+            space, self.exact_stencils(), space.mesh.numbers(self.team)
+        )
+        k, m, n = np.nonzero(blocks)
+        entries = blocks[k, m, n] * self.scales[columns[k] % space.count]
+        shape = space.rows * N, space.total_rows * N
+        return coo_array((entries, (rows[k] * N + m, columns[k] * N + n)), shape=shape).tocsr()
+
+    def mode_solver(self, exact: bool) -> ModeSolver:
+        return BandModes(self)
+
+    def inverse(self, exact: bool) -> Inverse:
+        return Exact(self) if exact and self.on_a_line else ByModes(self, exact)
+
+    def inverts(self, exact: bool) -> bool:
+        by_modes = self.autonomous and self.block.derivative is None
+        return exact or by_modes if self.on_a_line else exact and by_modes
+
+    def stiffness_over_time_term(self) -> float:
+        gains, parts = self.gains, self.bands.magnitudes.values()
+        local = [
+            max((m[..., 0].max() for m in parts), default=0.0),
+            max(((m[..., 1:] @ gains[1:]).max() for m in parts), default=0.0),
+        ]
+        stiffness, in_time = self.team.max(local)
+        return float(stiffness / (in_time * self.N**2)) if in_time else np.inf
+
+    def growth_rate(self, alpha: float) -> float:
+        return float(
+            self.team.max(stability.relative_growth(self.bands, self.gains, alpha))
+            / self.block.length
+        )
+
+    def rounding_sizes(self, sizes: Array) -> Array:
+        if self.graph.count == 1:
+            return np.zeros(1)
+        return self.team.max(stability.rounding_sizes(self.bands, self.gains, sizes))
+
+    def wants_digits(self, delicate: bool) -> bool:
+        """Up to order 1, the rounding of one slab's change is undone by the next one's."""
+        return self.graph.model.alpha > 1 and self.stiffness_over_time_term() < 1e3
+
+    def motion(self, V: Array, U: Array, correction: Array | None, work: Sequence[Array]) -> Motion:
+        space, terms = self.graph, self.block.terms
+        functions, sides = (
+            [node.inputs[0] for node in space.timed],
+            [b.time for b in space.balances],
+        )
+        changes, rate = (
+            [np.empty(0)] * len(terms),
+            work[1].reshape(*space.solved.shape, space.count, -1),
+        )
+        outputs = (*sides, *functions)
+        for node, values in self.program.values(outputs, V, self.scales):
+            for k in (k for k, own in enumerate(functions) if own is node):
+                changes[k] = values - (0.0 if terms[k].known is None else terms[k].known)
+            for k in (k for k, own in enumerate(sides) if own is node):
+                rate[..., k, :] = self.program.own(values)
+        for node, values in (
+            () if correction is None else self.program.tangents(outputs, correction, self.scales)
+        ):
+            for k in (k for k, own in enumerate(functions) if own is node):
+                changes[k] -= values
+            for k in (k for k, own in enumerate(sides) if own is node):
+                rate[..., k, :] -= self.program.own(values)
+        self._open_rows_only(work[1])
+        return Motion(work[1], tuple(changes))
+
+    def residuals(self, V: Array, motion: Motion | None, rounding: float) -> Residuals:
+        with self.clock.event("Conservation"):
+            return self._balances.residuals(V, rounding)
+
+    def face_flux(self, V: Array, equation: int, face: int) -> Array:
+        return self._balances.face_flux(V, equation, face)
+
+
+def make_system(space: Space, N: int, resources: Resources) -> System:
+    if own := space.own_system(N, resources):
+        return own
+    assert isinstance(space, GraphSpace)
+    return GraphSystem(space, N, resources)

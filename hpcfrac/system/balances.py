@@ -1,0 +1,153 @@
+"""A graph's balances: what the terms in time, the sources and the boundary each account for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.linear.vectors import EPS, largest
+from hpcfrac.spatial.graph import Edge, Node
+from hpcfrac.spatial.space import Residuals
+from hpcfrac.system.operations import FormulaOperation
+
+if TYPE_CHECKING:
+    from hpcfrac.system.assembled import GraphSystem
+
+_TINY = 1e-120  # far below this, Newton's norms underflow
+
+
+class Balances:
+    def __init__(self, system: GraphSystem) -> None:
+        self._system, self._space, self._program = system, system.graph, system.program
+        # The laws in time are multiples of those with j = 0.
+        self._laws = [law for law in self._space.laws if law.j == 0]
+
+    @cached_property
+    def _edges(self) -> list[list[Edge]]:
+        return [self._space.edges(law) for law in self._laws]
+
+    @cached_property
+    def _outputs(self) -> tuple[Node, ...]:
+        parts = (node for b in self._space.balances for node in (b.unclosed, b.time, b.source))
+        return (*parts, *dict.fromkeys(edge.node for edges in self._edges for edge in edges))
+
+    @cached_property
+    def _weights(self) -> list[Array]:
+        return [self._moment(None, law.axis, law.k).ravel() for law in self._laws]
+
+    @cached_property
+    def _closed(self) -> list[Array]:
+        return [self._space.closing_face(e) for e in range(self._space.count)]
+
+    def _moment(self, without: int | None, axis: int, k: int) -> Array:
+        x = list(self._space.solved.coordinates().values())[axis]
+        return np.asarray(self._space.across(without) * (1.0 if without == axis else x**k))
+
+    def _on_edge(self, edge: Edge, values: Array, axis: int = 0, k: int = 0) -> Array:
+        box = list(self._space.mesh.inner)
+        box[-1 - edge.axis] = slice(edge.slot, edge.slot + 1)
+        plane = self._program.box(values)[tuple(box)]
+        weights = np.broadcast_to(self._moment(edge.axis, axis, k), plane.shape[:-1])
+        return np.asarray(edge.factor * weights.ravel() @ plane.reshape(weights.size, -1))
+
+    def _values(self, outputs: Sequence[Node], V: Array) -> Iterable[tuple[Node, Array]]:
+        return self._program.values(tuple(outputs), V, self._system.scales)
+
+    def _terms(self, sizes: Array) -> tuple[Array, Array]:
+        """By equation, the sizes of what cancels in the stencils, and in the other terms."""
+        system, bands = self._system, self._system.bands
+        in_stencils, pointwise = np.zeros((2, self._space.count))
+        norms = [np.abs(term.C).sum(axis=-1).max() for term in system.block.terms]
+        gains = system.gains * np.append(1.0, np.full(len(system.gains) - 1, system.N**2))
+        for (e, j), magnitudes in bands.magnitudes.items():
+            in_stencils[e] += (magnitudes @ gains).max() * sizes[j]
+            pointwise[e] += (np.abs(bands.sums[e, j]) @ gains).max() * sizes[j]
+        for e, balance in enumerate(self._space.balances):  # f may be far larger than its changes
+            formula = self._program.operations.get(balance.time)
+            plain = not isinstance(formula, FormulaOperation)
+            slopes = [np.ones((1, 1))] if plain else formula.slopes  # type: ignore[union-attr]
+            for node, slope in zip(
+                [balance.time] if plain else balance.time.inputs, slopes, strict=True
+            ):
+                if node in self._space.timed:
+                    number = self._space.timed.index(node)
+                    known = system.block.terms[number].known
+                    pointwise[e] += (
+                        norms[number] * largest(slope) * (0.0 if known is None else largest(known))
+                    )
+        return in_stencils, pointwise
+
+    def residuals(self, V: Array, rounding: float) -> Residuals:
+        system, space, N = self._system, self._space, self._system.N
+        imbalance, local = np.zeros((len(self._laws), N)), np.zeros((space.count, N))
+        of_terms = np.zeros(space.count)
+        for node, values in self._values(self._outputs, V):
+            for e, balance in enumerate(space.balances):
+                if node not in (balance.time, balance.source, balance.unclosed):
+                    continue
+                own, closed = self._program.own(values).reshape(-1, N), self._closed[e] >= 0
+                if node is balance.unclosed:  # where a value is given, the boundary supplies it
+                    local[e] = np.abs(own[~closed]).max(axis=0, initial=0.0)
+                    own = np.where(closed[:, None], own, 0.0)
+                else:
+                    of_terms[e] += largest(np.ascontiguousarray(own))
+                sign = (
+                    (node is balance.time) - (node is balance.source) - (node is balance.unclosed)
+                )
+                for k, law in enumerate(self._laws):
+                    if law.equation == e:
+                        imbalance[k] += sign * self._weights[k] @ own
+            for k, (law, edges) in enumerate(zip(self._laws, self._edges, strict=True)):
+                for edge in (edge for edge in edges if edge.node is node):
+                    imbalance[k] -= self._on_edge(edge, values, law.axis, law.k)
+
+        sizes = system.team.max(space.sizes(V)) * system.scales
+        in_stencils, pointwise = self._terms(np.maximum(sizes, rounding / EPS * (sizes < rounding)))
+        reduced = system.team.max([*local.ravel(), *in_stencils, *(pointwise + of_terms)])
+        local, (in_stencils, pointwise) = (
+            reduced[: local.size].reshape(local.shape),
+            reduced[local.size :].reshape(2, -1),
+        )
+        imbalance = system.team.sum(imbalance)
+
+        model, cells = space.model, max(axis.M + 1 for axis in space.model.axes)
+        volume = np.prod(
+            [np.diff(np.power(a.interval, a.dimension))[0] / a.dimension for a in model.axes]
+        )
+        rows = []
+        for law in space.laws:
+            k = next(
+                i
+                for i, o in enumerate(self._laws)
+                if (o.equation, o.k, o.axis) == (law.equation, law.k, law.axis)
+            )
+            e, in_t = law.equation, (model.t[0] + system.block.times) ** law.j
+            in_x = max(map(abs, model.axes[law.axis].interval)) ** law.k
+            weight = np.abs(in_t).max() * in_x + np.zeros(N)
+            rows.append(
+                (
+                    local[e] * np.abs(in_t) * in_x,
+                    weight * (in_stencils[e] + pointwise[e]) + _TINY,
+                    imbalance[k] * in_t,
+                    weight * volume * (in_stencils[e] / cells + pointwise[e]) + _TINY,
+                )
+            )
+        return Residuals(*np.array(rows).transpose(1, 0, 2))
+
+    def face_flux(self, V: Array, equation: int, face: int) -> Array:
+        space, flux = self._space, np.zeros(self._system.N)
+        edges, unclosed = space.flux_edges(equation, face), space.balances[equation].unclosed
+        if not space.layout.touches(face):
+            edges = []
+        supplied = (self._closed[equation] == face) * self._moment(None, 0, 0).ravel()
+        nodes = dict.fromkeys(edge.node for edge in space.flux_edges(equation, face))
+        for node, values in self._values([unclosed, *nodes], V):
+            flux += sum(self._on_edge(edge, values) for edge in edges if edge.node is node)
+            if node is unclosed:
+                own = self._program.own(values).reshape(len(supplied), -1)
+                flux += (1 - 2 * (face % 2)) * supplied[supplied != 0] @ own[supplied != 0]
+        return flux

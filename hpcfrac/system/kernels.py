@@ -1,0 +1,54 @@
+"""Numba kernels of a graph's linear operations. The lanes are the fast index."""
+
+from __future__ import annotations
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, splat, store
+
+
+@kernel("out3 in3 int1 int1 in1 in1")
+def tap(
+    out: Array, values: Array, starts: Indices, offsets: Indices, weights: Array, sums: Array
+) -> None:
+    """Along the middle axis: slot i gets ``sums[i]`` of itself, and `weights` of the differences
+    to the slots at `offsets`. Differences of neighbours are exact, so rounding stays relative to
+    the result. `starts` gives each slot's first offset."""
+    outer, length, inner = out.shape
+    whole = inner - inner % WIDTH
+    for o in range(outer):
+        for i in range(length):
+            first, stop, own = starts[i], starts[i + 1], sums[i]
+            source = moved(pointer(values), (o * length + i) * inner)
+            target = moved(pointer(out), (o * length + i) * inner)
+            for n in range(0, whole, WIDTH):
+                centre = load(source, n)
+                total = splat(own) * centre
+                for k in range(first, stop):
+                    other = load(source, n + offsets[k] * inner)
+                    total = fma(splat(pointer(weights)[k]), other - centre, total)
+                store(target, n, total)
+            for n in range(whole, inner):
+                rest = own * source[n]
+                for k in range(first, stop):
+                    rest += weights[k] * (source[n + offsets[k] * inner] - source[n])
+                target[n] = rest
+
+
+@kernel("out2 in2 in2 i")
+def weigh(out: Array, values: Array, factors: Array, adds: int) -> None:
+    """``out = factors * values``, or ``out +=`` that. The factors broadcast."""
+    (points, lanes), target, source, f = out.shape, pointer(out), pointer(values), pointer(factors)
+    if factors.size == 1:
+        factor = f[0]
+        for j in range(out.size):
+            target[j] = (target[j] if adds else 0.0) + factor * source[j]
+    elif factors.size == out.size:
+        for j in range(out.size):
+            target[j] = (target[j] if adds else 0.0) + f[j] * source[j]
+    else:
+        by_point, by_lane = int(len(factors) > 1), int(factors.shape[1] > 1)
+        for i in range(points):
+            for n in range(lanes):
+                j = i * lanes + n
+                target[j] = (target[j] if adds else 0.0) + f[i * by_point + n * by_lane] * source[j]

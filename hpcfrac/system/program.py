@@ -1,0 +1,159 @@
+"""A space's graph, run node by node in as few buffers as it needs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.block import TimeBlock
+from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.graph import Formula, GraphSpace, Node, Patched, Tap, Unknown, ordered
+from hpcfrac.system.operations import (
+    Entries,
+    FormulaOperation,
+    Lanes,
+    Operation,
+    PatchOperation,
+    TapOperation,
+    TimeOperation,
+)
+
+Instruction = tuple[Node, list[int], int]
+"""A node, its inputs' buffers, and its own."""
+
+
+def _schedule(outputs: Sequence[Node]) -> list[Instruction]:
+    nodes = ordered(outputs)
+    uses = Counter(each for node in nodes for each in set(node.inputs))
+    buffers: dict[Node, int] = {}
+    spare: list[int] = []
+    count, found = 0, []
+    for node in nodes:
+        uses.subtract(set(node.inputs))
+        ended = [buffers[each] for each in dict.fromkeys(node.inputs) if uses[each] == 0]
+        if isinstance(node, Patched) and uses[node.inputs[-1]] == 0:  # in place
+            buffers[node] = ended.pop(ended.index(buffers[node.inputs[-1]]))
+        else:
+            buffers[node], count = (spare.pop(), count) if spare else (count, count + 1)
+        found.append((node, [buffers[each] for each in node.inputs], buffers[node]))
+        spare += ended + [buffers[node]] * (uses[node] == 0)
+    return found
+
+
+class Program:
+    """What it yields is overwritten by the nodes that follow."""
+
+    def __init__(self, space: GraphSpace, N: int, team: Team) -> None:
+        self._space, self._mesh, self._N, self._team = space, space.mesh, N, team
+        self.outputs = tuple(balance.closed for balance in space.balances)
+        self.times = [TimeOperation(number) for number in range(len(space.timed))]
+        self.operations: dict[Node, Operation] = dict(zip(space.timed, self.times, strict=True))
+        self._schedules: dict[tuple[Node, ...], list[Instruction]] = {}
+        self._buffers: list[Array] = []
+        self._times: Array | None = None
+        self._planned(self.outputs)
+
+    def _planned(self, outputs: tuple[Node, ...]) -> list[Instruction]:
+        if outputs not in self._schedules:
+            self._schedules[outputs] = _schedule(outputs)
+            new = [n for n, _, _ in self._schedules[outputs] if n not in self.operations]
+            for node in new:
+                if isinstance(node, Patched):
+                    self.operations[node] = PatchOperation(node, self._space)
+                elif isinstance(node, Formula):
+                    self.operations[node] = FormulaOperation(
+                        node, self._space, len(node.inputs), self._mesh.shape
+                    )
+                elif isinstance(node, Tap):
+                    self.operations[node] = TapOperation(node, self._mesh.shape)
+            if self._times is not None:
+                self._evaluate(self._times, new)
+        return self._schedules[outputs]
+
+    @property
+    def buffers(self) -> int:
+        return 1 + max(out for schedule in self._schedules.values() for _, _, out in schedule)
+
+    def formulas(self, nodes: Iterable[Node] | None = None) -> list[FormulaOperation]:
+        found = (
+            self.operations.get(node) for node in (self.operations if nodes is None else nodes)
+        )
+        own = (each.formula if isinstance(each, PatchOperation) else each for each in found)
+        return [each for each in own if isinstance(each, FormulaOperation)]
+
+    def _evaluate(self, times: Array, nodes: Iterable[Node]) -> None:
+        here = (node for node in nodes if not (isinstance(node, Patched) and node.slot is None))
+        for formula in self.formulas(here):
+            formula.bind(times)
+
+    def bind_data(self, times: Array, outputs: tuple[Node, ...] | None = None) -> None:
+        """Evaluate all the data, or those that some outputs need."""
+        self._times = None if outputs else times
+        with self._team.together():
+            self._evaluate(times, ordered(outputs) if outputs else self.operations)
+
+    def bind(self, block: TimeBlock) -> None:
+        for operation, term in zip(self.times, block.terms, strict=True):
+            operation.term = term
+        self.bind_data(block.times)
+
+    def release(self) -> None:
+        self._buffers = []
+        for formula in self.formulas():
+            formula.release()
+
+    def box(self, values: Array) -> Array:
+        return values.reshape(*self._mesh.shape, -1)
+
+    def own(self, values: Array) -> Array:
+        """Without the halo."""
+        return np.asarray(self.box(values)[self._mesh.inner])
+
+    def _run(
+        self,
+        outputs: tuple[Node, ...],
+        rows: Array,
+        scales: Array,
+        compute: Callable[[Operation, list[Array], Array], None],
+    ) -> Iterator[tuple[Node, Array]]:
+        schedule, buffers = self._planned(outputs), self._buffers
+        unknowns = rows.reshape(*self._space.solved.shape, self._space.count, -1)
+        for node, inputs, own in schedule:
+            if own == len(buffers):
+                buffers.append(np.empty((self._mesh.size, self._N)))
+            if isinstance(node, Unknown):
+                padded = self.box(buffers[own])
+                np.multiply(
+                    unknowns[..., node.index, :], scales[node.index], out=padded[self._mesh.inner]
+                )
+                self._mesh.fill_halo(self._team, padded)
+            else:
+                compute(self.operations[node], [buffers[k] for k in inputs], buffers[own])
+            yield node, buffers[own]
+
+    def values(
+        self, outputs: tuple[Node, ...], V: Array, scales: Array, linearise: bool = False
+    ) -> Iterator[tuple[Node, Array]]:
+        return self._run(
+            outputs, V, scales, lambda op, inputs, out: op.value(inputs, out, linearise)
+        )
+
+    def tangents(
+        self, outputs: tuple[Node, ...], W: Array, scales: Array
+    ) -> Iterator[tuple[Node, Array]]:
+        return self._run(outputs, W, scales, lambda op, inputs, out: op.tangent(inputs, out))
+
+    def entries(self, lanes: Lanes) -> Iterator[tuple[Node, Entries]]:
+        held: dict[int, Entries] = {}
+        axes = len(self._mesh.shape)
+        for node, inputs, own in self._planned(self.outputs):
+            if isinstance(node, Unknown):
+                held[own] = {
+                    (node.index, (0,) * axes): lanes.seed.reshape((1,) * axes + lanes.seed.shape)
+                }
+            else:
+                held[own] = self.operations[node].entries([held[k] for k in inputs], lanes)
+            yield node, held[own]
