@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
+from hpcfrac.arrays import Array
 from hpcfrac.march.block_solver import BlockSolver
 from hpcfrac.march.branches import Branches
 from hpcfrac.march.candidate import Candidate, Place
@@ -43,13 +45,19 @@ class Record:
     """What the policy remembers of the accepted slabs. A checkpoint holds it."""
 
     forced: int = 0  # slabs in a row that could not have been shorter
-    peak: float = 0.0  # the largest u so far
-    size: float = 0.0  # the largest u on the last slab
+    peaks: list[float] = field(default_factory=list)  # of each unknown so far
+    sizes: list[float] = field(default_factory=list)  # on the last slab, or their rounding's
     share: float = 0.0  # the largest part of the tolerance that an error has taken
     error_estimate: float = 0.0
     singular_at: float | None = None  # where that share was taken by a slab that was excused
-    data_size: float | None = None  # of the u that the data give, once it is known
+    data_sizes: list[float] = field(default_factory=list)  # that the data give, once they are known
     growth: Growth = field(default_factory=Growth)
+
+    @classmethod
+    def saved(cls, entries: dict[str, Any]) -> Record:
+        if "peak" in entries:  # format 1
+            entries |= {"peaks": [entries.pop("peak")], "sizes": [entries.pop("size")]}
+        return cls(**entries | {"growth": Growth(**entries.get("growth", {}))})
 
 
 @dataclass(frozen=True)
@@ -64,11 +72,13 @@ class Policy:
         self._span, self._alpha = plan.model.span, plan.model.alpha
         self.tolerance = Tolerance(plan, solver.system, slab)
         self.branches = Branches(plan, solver.system)
-        self.record = Record()
+        self.record = Record(peaks=[0.0] * plan.space.count, sizes=[0.0] * plan.space.count)
 
     @property
-    def atol(self) -> float:
-        return self.tolerance.atol(self.record.data_size or 0.0, self.record.peak)
+    def atol(self) -> Array:
+        return self.tolerance.atol(
+            np.array(self.record.data_sizes or 0.0), np.array(self.record.peaks)
+        )
 
     def longest(self) -> float:
         """The width that the next slab should not exceed."""
@@ -98,19 +108,26 @@ class Policy:
         rough = singular or (timeline.hidden_roughness and place.offset > 0)
         context = Context(
             atol=self.atol,
-            peak=record.peak,
-            unseen=unseen_error(self._solver, self._slab, candidate) if rough else 0.0,
+            peaks=np.array(record.peaks),
+            unseen=unseen_error(self._solver, self._slab, candidate)
+            if rough
+            else np.zeros(len(record.peaks)),
             noise=self._solver.newton.noise,
             growth_time=1 / rate if rate else math.inf,
         )
         estimate = self.tolerance.estimate(candidate, context)
-        if not self._excused(place):
+        wild = (
+            not place.starting
+            and np.any(estimate.sizes > 2 * np.array(record.peaks))
+            and any(record.peaks)
+        )
+        if wild or not self._excused(place):
             if not estimate.ratio <= 1:
                 ratio = estimate.ratio if math.isfinite(estimate.ratio) else None
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio)
             if estimate.crude and not place.starting:
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing")
-        if barrier := self.branches.stepped_over(candidate, self._slab, estimate.size):
+        if barrier := self.branches.stepped_over(candidate, self._slab, estimate.sizes):
             return Rejection(Cause.BARRIER, f"no slab is short enough to follow it past {barrier}")
         if rate > 1 and not place.shortest and self.branches.tips_over(candidate, self._slab):
             return Rejection(Cause.BARRIER, "the solution is on the brink of an instability")
@@ -123,9 +140,9 @@ class Policy:
             return bound
         if candidate.place.offset == 0 and candidate.previous is not None:
             on_the_way = np.linspace(candidate.previous, candidate.U[:, 0], self._slab.N, axis=1)
-            bound = solver.growth_bound(on_the_way)
-        bound = max(bound, solver.growth_bound())
-        return float(min(self._span * np.float64(bound) ** (1 / self._alpha), 1e300))
+            bound = solver.growth_rate(on_the_way)
+        bound = max(bound, solver.growth_rate())
+        return float(min(self._span * bound, 1e300))
 
     def _excused(self, place: Place) -> bool:
         """A slab that does not follow the solution is harmless at a singular start, or across a
@@ -136,7 +153,8 @@ class Policy:
     def accept(self, place: Place, approval: Approval) -> None:
         record, estimate = self.record, approval.estimate
         record.forced = record.forced + 1 if place.shortest else 0
-        record.size, record.peak = estimate.size, max(record.peak, estimate.size)
+        record.sizes = np.maximum(estimate.sizes, estimate.rounding_sizes).tolist()
+        record.peaks = np.maximum(record.peaks, estimate.sizes).tolist()
         if estimate.share > record.share:
             record.share = estimate.share
             record.singular_at = place.elapsed * self._span if estimate.ratio > 1 else None

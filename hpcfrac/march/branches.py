@@ -1,18 +1,18 @@
-"""Whether a slab stays on the solution's own branch of the equation."""
+"""Whether a slab stays on the solution's own branch of the equations."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import EPS
+from hpcfrac.expressions.calculus import outermost
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import U
+from hpcfrac.expressions.symbols import COORDINATES, highest_derivative, unknown
+from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.plan import Plan
-from hpcfrac.problem.barriers import barriers_of
-from hpcfrac.problem.model import SIDES
-from hpcfrac.spatial.line.slab import SlabSystem
+from hpcfrac.problem.barriers import Barrier, Points, barriers_of
+from hpcfrac.spatial.space import System
 from hpcfrac.temporal.radau import RadauSlab
 
 _FELT = 1e-3  # of an expression's size: a smaller feature cannot stop the solution
@@ -21,43 +21,74 @@ _DOUBT = 10.0  # times a point's last coefficients
 
 
 class Branches:
-    def __init__(self, plan: Plan, system: SlabSystem) -> None:
-        model, form, grid = plan.model, plan.form, plan.grid
-        self._system, self._span = system, model.span
-        watched = [
-            ("equation.K", form.K, slice(None)),
-            ("equation.source", form.reaction, slice(None)),
-        ]
-        for side, end in enumerate(form.ends):
-            row = (slice(1), slice(-1, None))[side] if grid.own_closures[side] else slice(0)
-            if end.value is None:
-                watched += [
-                    (f"boundary.{SIDES[side]}.{k}", g, row) for k, g in end.conditions().items()
-                ]
-        self._barriers = [(b, rows) for key, g, rows in watched for b in barriers_of(model, key, g)]
-        slope = derivative(form.reaction, U)
-        self._slope = model.numeric(slope) if slope.has(U) else None
-        self._span_power = model.span**model.alpha
-        self._x = grid.row_positions() if self._barriers or self._slope else np.zeros(0)
+    def __init__(self, plan: Plan, system: System) -> None:
+        model, space = self._model, self._space = plan.model, plan.space
+        self._team = system.team
+        self._barriers: list[tuple[Barrier, Array | slice]] = []
+        self._slopes = {}
+        for index, e in enumerate(space.powers.equations):
+            keyed = [
+                ("alpha", e.time),
+                *(("K", K) for K in dict.fromkeys(e.K)),
+                ("source", e.source),
+            ]
+            self._barriers += [
+                (b, slice(None))
+                for key, g in keyed
+                for b in barriers_of(model, model.key(index, key), g)
+            ]
+            slope = (
+                derivative(e.source, unknown(index))
+                if not list(outermost(e.source))
+                else 0 * e.source
+            )
+            if (
+                slope.has(unknown(index))
+                and not highest_derivative(slope)
+                and model.order_of[index]
+            ):
+                self._slopes[index] = model.numeric(slope)
+        given = {c.face for c in model.conditions if c.order == 0 and space.count == 1}
+        for c in (c for c in space.powers.conditions if c.face not in given):
+            self._barriers += [
+                (b, space.face_points(c.face)) for b in barriers_of(model, c.key, c.value)
+            ]
+        self._in_space = any(g.has(*COORDINATES) for _, g, _ in model.formulas())
 
-    def _words(self, key: str, value: float) -> str:
-        return f"u = {self._system.to_state(np.array([value]))[0]:.6g} in {key}"
+    def _points(self, rows: Array | slice) -> Points:
+        places = self._space.coordinates if self._in_space else {}
+        return {name: x[rows, None] for name, x in places.items()}
 
-    def stepped_over(self, candidate: Candidate, slab: RadauSlab, size: float) -> str | None:
+    def _state(self, barrier: Barrier, rows: Array | slice, U: Array, t: Array) -> Array:
+        values = self._space.by_unknown(U)[barrier.unknowns][:, rows]
+        return np.concatenate([values, np.broadcast_to(t, (1, *values.shape[1:]))])
+
+    def _words(self, barrier: Barrier, values: Array | None) -> str | None:
+        """Of the first rank that has any values."""
+        for found in self._team.everyone(values):
+            if found is not None:
+                names = (self._model.unknowns[index] for index in barrier.unknowns)
+                pairs = (f"{name} = {value:.6g}" for name, value in zip(names, found, strict=True))
+                return f"{', '.join(pairs)} in {barrier.key}"
+        return None
+
+    def stepped_over(self, candidate: Candidate, slab: RadauSlab, sizes: Array) -> str | None:
         """Where the slab passes a pole or a narrow feature between two of its nodes, if it does."""
         if not self._barriers:
             return None
-        system, place, u, t = self._system, candidate.place, candidate.U, candidate.place.times
+        place, U, t = candidate.place, candidate.U, candidate.place.times
         if candidate.previous is not None:
-            start = place.elapsed * self._span if place.offset else t[0]
-            u, t = np.column_stack([candidate.previous, u]), np.append(start, t)
-        V, noise = system.to_unknown(u), float(system.to_unknown(np.array([100 * EPS * size]))[0])
+            start = place.elapsed * self._model.span if place.offset else t[0]
+            U, t = np.column_stack([candidate.previous, U]), np.append(start, t)
+            by_unknown = self._space.by_unknown(U)
+            for index in (k for k, order in enumerate(self._model.order_of) if not order):
+                by_unknown[index, :, 0] = by_unknown[index, :, 1]  # it may jump
         for barrier, rows in self._barriers:
-            own = barrier.crossing(V[rows], self._x[rows], t, slab.probes[:, :2], noise)
-            excess, typical = system.team.max([own.excess, own.size])
+            path, noise = self._state(barrier, rows, U, t), 100 * EPS * sizes[barrier.unknowns]
+            own = barrier.crossing(path, self._points(rows), slab.probes[:, :2], noise)
+            excess, typical = self._team.max([own.excess, own.size])
             if excess > _FELT * typical:
-                value = system.team.max(own.u if own.excess == excess else -np.inf)
-                return self._words(barrier.key, float(value))
+                return self._words(barrier, own.values if own.excess == excess else None)
         return None
 
     def tips_over(self, candidate: Candidate, slab: RadauSlab) -> bool:
@@ -65,24 +96,31 @@ class Branches:
 
         Under ``-u^2`` a u that is negative by far less than the tolerance still runs away.
         """
-        if self._slope is None or candidate.previous is None:
+        if not self._slopes or candidate.previous is None:
             return False
-        system, u, t = self._system, candidate.U, candidate.place.times[-1]
-        probes = u @ slab.probes
-        probes[:, 2] -= candidate.previous
-        doubt = _DOUBT * np.abs(probes).max(axis=1)
-        states = np.array([u[:, -1], candidate.previous, u[:, -1] - doubt, u[:, -1] + doubt])
-        now, before, below, above = self._slope(u=system.to_unknown(states), x=self._x, t=t)
-        tipped = (now * self._span_power > 1) & (before < 0) & (np.minimum(below, above) < 0)
-        return bool(system.team.max(tipped.any()))
+        model, U, tipped = self._model, self._space.by_unknown(candidate.U), False
+        previous = self._space.by_unknown(candidate.previous[:, None])
+        state = {unknown(k).name: u[:, -1:] for k, u in enumerate(U)}
+        for index, slope in self._slopes.items():
+            probes = U[index] @ slab.probes
+            probes[:, 2:] -= previous[index]
+            end, doubt = U[index, :, -1:], _DOUBT * np.abs(probes).max(axis=1, keepdims=True)
+            trials = {
+                unknown(index).name: np.hstack([end, previous[index], end - doubt, end + doubt])
+            }
+            now, before, below, above = slope(
+                **state | trials, **self._points(slice(None)), t=candidate.place.times[-1]
+            ).T
+            strong = now * model.span ** model.order_of[index] > 1
+            tipped |= bool(np.any(strong & (before < 0) & (np.minimum(below, above) < 0)))
+        return bool(self._team.max(tipped))
 
     def pole_near(self, u: Array, time: float) -> str | None:
         """A pole that the state `u` has all but reached."""
-        system = self._system
-        V = system.to_unknown(u)
-        reach = _NEAR * float(system.team.max(np.abs(V).max()))
+        reach = _NEAR * self._team.max(self._space.sizes(u[:, None]))
         for barrier, rows in self._barriers:
-            value = float(system.team.max(barrier.pole_near(V[rows], self._x[rows], time, reach)))
-            if value > -np.inf:
-                return self._words(barrier.key, value)
+            state = self._state(barrier, rows, u[:, None], np.array([time]))
+            pole = barrier.pole_near(state, self._points(rows), reach[barrier.unknowns])
+            if words := self._words(barrier, pole):
+                return words
         return None

@@ -35,12 +35,12 @@ class Diagnosis:
         self, plan: Plan, team: Team, policy: Policy, pole_near: Callable[[], str | None]
     ) -> None:
         self._plan, self._team, self._policy, self._pole_near = plan, team, policy, pole_near
-        self._accepted: deque[tuple[float, float]] = deque(maxlen=_WINDOW)  # width, size
+        self._accepted: deque[tuple[float, list[float]]] = deque(maxlen=_WINDOW)  # width, sizes
         self._rejected: deque[tuple[int, Cause]] = deque(maxlen=_WINDOW)  # before which slab
         self._count, self._started, self._reported = 0, time.monotonic(), False
 
     def accepted(self, width: float) -> None:
-        self._accepted.append((width, self._policy.record.size))
+        self._accepted.append((width, self._policy.record.sizes))
         self._count += 1
 
     def rejected(self, cause: Cause) -> None:
@@ -50,14 +50,15 @@ class Diagnosis:
         t0 = self._plan.model.t[0]
         return f"t = {shown_time(t0 + elapsed, 0.0) if t0 else f'{elapsed:.10g}'}"
 
-    def _blows_up(self) -> bool:
+    def _blows_up(self, index: int) -> bool:
         """As the slabs shrink by equal factors, u gains no less each time. At a pole or a switch
         its gains die away."""
-        if not self._accepted or self._policy.record.size < self._policy.record.peak:
+        record = self._policy.record
+        if not self._accepted or record.sizes[index] < record.peaks[index]:
             return False
-        width, size = self._accepted[-1]
+        width, size = self._accepted[-1][0], record.sizes[index]
         earlier = [
-            next((s for w, s in reversed(self._accepted) if w > factor * width), math.nan)
+            next((s[index] for w, s in reversed(self._accepted) if w > factor * width), math.nan)
             for factor in (1e2, 1e4)
         ]
         late, early = size - earlier[0], earlier[0] - earlier[1]
@@ -67,11 +68,10 @@ class Diagnosis:
         where = f"the solve stopped at {self._where(elapsed)}"
         if any(abs(when - elapsed) < 1e-6 * when for when in self._plan.timeline.singular):
             return f"{where}: the data are infinite there; end the run before, or bound them"
-        if self._blows_up():
-            size = self._policy.record.size
-            return (
-                f"{where}, where the solution appears to blow up (max |u| = {size:.3g}): {reason}"
-            )
+        for index, name in enumerate(self._plan.model.unknowns):
+            if self._blows_up(index):
+                size = f"max |{name}| = {self._policy.record.peaks[index]:.3g}"
+                return f"{where}, where the solution appears to blow up ({size}): {reason}"
         return f"{where}: {self._at_pole() or reason}"
 
     def missed_tolerance(self) -> str | None:

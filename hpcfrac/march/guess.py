@@ -19,8 +19,8 @@ from hpcfrac.problem.model import Model
 def _gap(model: Model, x: float, d: int, condition: object, times: Array) -> Array:
     """By how much the initial part misses a condition on the d-th derivative."""
     data = {}
-    for exponent, datum in model.initial_terms.items():
-        expression = datum.expression
+    for exponent, own in model.initial_terms.items():
+        expression = own[0].expression
         for _ in range(d):
             expression = derivative(expression, X)
         data[exponent] = model.numeric(expression)(x=np.array([x])).reshape(1)
@@ -32,11 +32,10 @@ def bend(model: Model, times: Array) -> Array:
     """(degree + 1, times): the Legendre series over the domain, of least degree, that closes
     the gaps to all given values and derivatives."""
     half, samples, gaps = (model.x[1] - model.x[0]) / 2, [], []
-    for s, x, end in zip((-1.0, 1.0), model.x, model.ends, strict=False):
-        for d, condition in {0: end.value, **end.derivatives}.items():
-            if condition is not None and not holds_u(condition):
-                samples.append((s, d))
-                gaps.append(_gap(model, x, d, condition, times) * half**d)
+    for c in model.conditions:
+        if c.order is not None and not holds_u(c.value):
+            samples.append((2.0 * c.face - 1, c.order))
+            gaps.append(_gap(model, model.x[c.face], c.order, c.value, times) * half**c.order)
     count = len(samples)
     while count:
         matrix = np.array(

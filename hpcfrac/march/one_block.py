@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from hpcfrac.arrays import Array
-from hpcfrac.block import Piece, TimeBlock
+from hpcfrac.block import Piece, Term, TimeBlock
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
 from hpcfrac.march.block_solver import BlockSolver, Step
@@ -18,16 +18,18 @@ from hpcfrac.march.guess import bend
 from hpcfrac.march.initial import initial_part
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import GlobalSettings
-from hpcfrac.spatial.line.slab import rows_of
+from hpcfrac.runtime.threads import split
+from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.spectral import SpectralBlock
 
 _NEWTON_STEPS = 60
 _UNDER_RESOLVED = 0.01
+_TILE = 8192  # rows, which are worked on while they are in the cache
 
 
 class OneBlock:
     error_estimate = None
-    atol = 0.0
+    atol = np.zeros(1)
 
     def __init__(
         self,
@@ -41,14 +43,25 @@ class OneBlock:
         self._solver, self._system, self._initial, self._warn = solver, solver.system, initial, warn
         self._spectral = SpectralBlock(model.alpha, plan.nodes / model.span, model.time.basis)
         try:
-            C = self._spectral.C / model.span**model.alpha
+            C = self._spectral.C * (plan.space.channels[0].calls[0][0] / model.span**model.alpha)
             usable = bool(np.isfinite(np.linalg.inv(C)).all())
         except (np.linalg.LinAlgError, ZeroDivisionError, OverflowError):
             usable = False
         if not usable:
             raise InputError("time.nodes: these nodes give a singular time block; spread them out")
-        known = initial_part(initial, plan.nodes, plan.grid.rows) if initial else None
-        self._block = TimeBlock(plan.nodes, np.diff(plan.nodes, prepend=0.0), C, known)
+        space = self._space = plan.space
+        self._tiles = split(space.rows, max(space.rows // _TILE, 1))
+        self._known = initial_part(initial, plan.nodes, space.rows) if initial else None
+        terms = [
+            Term(
+                C,
+                self._known
+                if data is initial
+                else initial_part(data, plan.nodes, space.term_points),
+            )
+            for data in self._system.starts(initial)
+        ]
+        self._block = TimeBlock(plan.nodes, np.diff(plan.nodes, prepend=0.0), tuple(terms))
         self._system.bind(self._block)
         self._resumed = False
         self.slabs = 0
@@ -58,6 +71,9 @@ class OneBlock:
     def done(self) -> bool:
         return self.slabs > 0
 
+    def start(self) -> Array | float:
+        return self._initial.get(0.0, 0.0)
+
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {}, {"iterate": self._solver.V.T}
 
@@ -66,18 +82,18 @@ class OneBlock:
         self._resumed = True
 
     def _guess(self, blend: bool) -> None:
-        system, grid, known = self._system, self._system.grid, self._block.known
+        system, first = self._system, self._space.solved.nodes[0].start
         series = bend(self._model, self._block.times) if blend else None
-        for tile in system.tiles:
-            V = rows_of(self._solver.V, tile)
+        for a, b in self._tiles:
+            V = self._solver.V[a:b]
             if series is None:
                 V[...] = 0.0
             else:
-                s = (np.arange(*tile) + grid.start + grid.fixed[0]) * (2 / (grid.M + 1)) - 1
+                s = (np.arange(a, b) + first) * (2 / (self._model.M + 1)) - 1
                 np.matmul(legvander(s, len(series) - 1), series, out=V)
-            if known is not None:
-                V += rows_of(known, tile)
-            if system.state:
+            if self._known is not None:
+                V += self._known[a:b]
+            if system.changes_unknown:
                 V[...] = system.to_unknown(V)
 
     def _continuation(self) -> Verdict:
@@ -87,7 +103,7 @@ class OneBlock:
         last = solver.V.copy()
         for _ in range(30):
             weight = min(reached + stride, 1.0)
-            self._system.bind(replace(self._block, C=self._block.C / weight))
+            self._system.bind(self._block.with_term(self._block.C / weight, self._block.known))
             verdict = solver.solve(_NEWTON_STEPS)
             if verdict is Verdict.PAUSED or (verdict is Verdict.CONVERGED and weight == 1):
                 return verdict
@@ -113,16 +129,20 @@ class OneBlock:
         if verdict is Verdict.PAUSED:
             return None
 
-        V, rate, residuals = solver.V, None, None
+        V, motion, residuals = solver.V, None, None
         if verdict is Verdict.CONVERGED:
-            if solver.stiffness_over_time_term() < 1:
-                rate = solver.rate(system.to_state(V), polish=True)
-            residuals, cause = solver.audit(rate), "the solver stopped, but the equation is not met"
+            if system.wants_digits(False):
+                motion = solver.motion(system.to_state(V), False)
+            residuals, cause = (
+                solver.audit(motion),
+                "the solver stopped, but the equation is not met",
+            )
         if residuals is None:
             raise SolverError(f"the solve diverged: {cause}; {self._advice()}")
         self._check_resolution()
         self.slabs, self.elapsed = 1, self._model.span
-        return Step(Piece(0.0, self.elapsed, self._interpolant()), block, V, rate, residuals)
+        piece = Piece(0.0, self.elapsed, self._interpolant(), partial(lagrange, block.times))
+        return Step(piece, block, V, None if motion is None else motion.rate, residuals)
 
     def _advice(self) -> str:
         C = self._block.C
@@ -136,15 +156,15 @@ class OneBlock:
         return 'the solution may blow up, or need method = "slabs"'
 
     def _interpolant(self) -> Callable[[Array], Array]:
-        V, system, known, initial = self._solver.V, self._system, self._block.known, self._initial
-        spectral, span = self._spectral, self._model.span
+        V, system, known, initial = self._solver.V, self._system, self._known, self._initial
+        spectral, span, tiles = self._spectral, self._model.span, self._tiles
 
         def at(times: Array) -> Array:
             matrix, values = spectral.interpolation(times / span), np.empty((len(times), len(V)))
             # An output time that is a node needs that node's column alone.
             used = np.flatnonzero(matrix.any(axis=0))
             columns = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-            for a, b in system.tiles:
+            for a, b in tiles:
                 U = system.to_state(V[a:b, columns])
                 values[:, a:b] = (
                     matrix[:, columns] @ (U if known is None else U - known[a:b, columns]).T
@@ -156,9 +176,9 @@ class OneBlock:
         return at
 
     def _check_resolution(self) -> None:
-        system, grid, known = self._system, self._system.grid, self._block.known
-        stride = max(grid.total_rows // 1024, 1)
-        rows = slice(-grid.start % stride, None, stride)
+        system, solved, known = self._system, self._space.solved, self._known
+        stride = max(self._space.total_rows // 1024, 1)
+        rows = slice((solved.cuts[0][0] - solved.nodes[0].start) % stride, None, stride)
         U = system.to_state(self._solver.V[rows])
         tail = (U - (0.0 if known is None else known[rows])) @ self._spectral.tail()
         typical = np.abs(U[:, system.N // 2 :] if self._model.unbounded else U).max(initial=0.0)

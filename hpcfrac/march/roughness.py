@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import EPS
-from hpcfrac.linear.vectors import largest
+from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.block_solver import BlockSolver
 from hpcfrac.march.candidate import Candidate
 from hpcfrac.temporal.radau import RadauSlab
 
 _QUADRATURE = 4.0  # the integral of a singularity is missed by more than its tail shows
-
-
-def _forcing_alone(solver: BlockSolver, U: Array) -> Array:
-    """The right side with u held at its last value, so that only the data vary."""
-    system, block = solver.system, solver.system.block
-    held, out = np.repeat(solver.V[:, -1:], system.N, axis=1), np.empty_like(U)
-    system.block = replace(block, known=np.repeat(U[:, -1:], system.N, axis=1))
-    system.residual(held, out)
-    system.block = block
-    return out
+_ROUNDINGS = 1e3
 
 
 def _hidden_share(solver: BlockSolver, slab: RadauSlab, forcing: Array) -> float:
@@ -35,12 +23,17 @@ def _hidden_share(solver: BlockSolver, slab: RadauSlab, forcing: Array) -> float
     return _QUADRATURE / max(1 - float(p), 1e-3)
 
 
-def unseen_error(solver: BlockSolver, slab: RadauSlab, candidate: Candidate) -> float:
-    """A switch before the first node is a jump from the last slab's rate; any other roughness, a
+def unseen_error(solver: BlockSolver, slab: RadauSlab, candidate: Candidate) -> Array:
+    """By unknown, on this rank.
+
+    A switch before the first node is a jump from the last slab's rate; any other roughness, a
     tail that does not fall. What rounding could explain is taken off.
     """
     system, U, before = solver.system, candidate.U, candidate.previous_rate
-    rate = _forcing_alone(solver, U) if before is None else solver.rate(U, polish=True)
+    if before is None:  # u is held at its last value, so that only the data vary
+        system.forcing(np.repeat(solver.V[:, -1:], system.N, axis=1), rate := np.empty_like(U))
+    else:
+        rate = solver.motion(U, delicate=True).rate
     before_last, last, start = (rate @ slab.probes).T
     forcing = np.empty_like(U)
     forcing[:] = np.where(abs(last) > abs(before_last), last, before_last)[:, None] / slab.N
@@ -48,6 +41,10 @@ def unseen_error(solver: BlockSolver, slab: RadauSlab, candidate: Candidate) -> 
         forcing *= _hidden_share(solver, slab, rate)
     else:
         forcing[:, 0] += (start - before) / 2
-    felt = min(solver.stiffness_over_time_term(), 1.0) * largest(U)
-    rounding = 1e3 * (EPS + solver.newton.noise) * (felt + largest(U - system.block.known))
-    return max(largest(solver.respond(forcing)) - float(system.team.max(rounding)), 0.0)
+    sizes = system.space.sizes(U)
+    if system.wants_digits(True):
+        known = system.block.known if system.space.fuses_time else candidate.previous
+        moved = U - (0.0 if known is None else known.reshape(len(U), -1))
+        sizes = min(system.stiffness_over_time_term(), 1.0) * sizes + system.space.sizes(moved)
+    rounding = _ROUNDINGS * (EPS + solver.newton.noise) * system.team.max(sizes)
+    return np.maximum(system.space.sizes(solver.respond(forcing)) - rounding, 0.0)

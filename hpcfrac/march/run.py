@@ -21,6 +21,7 @@ from hpcfrac.march.initial import check_data, initial_data
 from hpcfrac.march.notices import Notices
 from hpcfrac.march.one_block import OneBlock
 from hpcfrac.march.plan import make_plan
+from hpcfrac.march.probing import Probes
 from hpcfrac.march.sampling import Frames, Sampler
 from hpcfrac.march.slabs import SlabMarch
 from hpcfrac.march.validity import Validity
@@ -31,7 +32,8 @@ from hpcfrac.runtime.heap import huge_pages
 from hpcfrac.runtime.launcher import THREAD_VARIABLES
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.spatial.line.slab import SlabSystem
+from hpcfrac.spatial.space import Resources
+from hpcfrac.system.assembled import make_system
 
 PRECONDITIONERS = ("auto", "fast", "exact")
 
@@ -67,10 +69,11 @@ class Run:
 
             petsc.log_to_petsc(clock)
         self.plan = plan = make_plan(problem._model, team.rank, team.size)
-        threads = Threads(settings.threads)
-        self.system = SlabSystem(plan.model, plan.form, plan.grid, plan.N, team, threads, clock)
+        self.system = make_system(
+            plan.space, plan.N, Resources(team, Threads(settings.threads), clock)
+        )
         self.memory = plan.memory(self.system, settings.engine, settings.keeps_slabs)
-        for message in plan.warnings:
+        for message in plan.space.warnings:
             self.warnings.warn(message)
 
     def check_fit(self) -> None:
@@ -104,18 +107,15 @@ class Run:
             self.newton = Newton(self.system, self.settings.preconditioner)
             stack.callback(self.newton.release)
             engine = self._engine(stack)
-            self.ledger = Ledger(plan.model, self.newton.jacobian)
-            solver = BlockSolver(self.newton, engine, self.ledger, plan.model)
-            initial = initial_data(plan.model, plan.grid, team)
+            self.ledger = Ledger(plan.space)
+            solver = BlockSolver(self.newton, engine, plan.model)
+            initial = initial_data(plan, team)
             if plan.marches:  # the global scheme meets all its data as it is built
                 check_data(plan, self.system)
-            self.sampler, self._validity = Sampler(plan, team, initial), Validity(plan, team)
+            self.sampler, self._validity = Sampler(plan, team), Validity(plan, team)
+            self._probes = Probes(plan, self.system)
         with clock.stage("compile"):
-            kernels = [
-                k
-                for part in (self.system, self.newton.preconditioner, self.ledger)
-                for k in part.kernels()
-            ]
+            kernels = self.system.kernels()
             team.leader_first(lambda: [kernel.load() for kernel in kernels])
             self.newton.preconditioner.load_libraries()
         with clock.stage("solve"):
@@ -125,6 +125,10 @@ class Run:
         self._emitted, self._error = 0, 0.0
         self._since_output = np.zeros_like(self.ledger.worst)
         self._last: Piece | None = None
+        self._readings = np.zeros(0)  # the probes at the last output time
+        rows, values = plan.space.rows, self.scheme.start()
+        #: The solution up to t0.
+        self.start = Piece(-np.inf, 0.0, lambda t: np.zeros((len(t), rows)) + values, np.zeros_like)
 
     def _engine(self, stack: ExitStack) -> Engine:
         engine: Engine
@@ -156,7 +160,8 @@ class Run:
                     return False
                 entries = self.ledger.enter(step.residuals, step.block.steps)
             with self.clock.stage("output"):
-                self._emit(self.sampler.start, np.zeros(0), entries[..., :0], on_frames, values)
+                self._probes.take(step.piece, step.V)
+                self._emit(self.start, np.zeros(0), entries[..., :0], on_frames, values)
                 self._emit(step.piece, step.block.times, entries, on_frames, values)
                 self._check_range(step.piece, np.array([step.piece.end]), exact=False)
                 self._last = step.piece
@@ -190,13 +195,17 @@ class Run:
         )
 
         for batch in self.sampler.batches(len(times)):
-            u = np.zeros((0, 0))
             self._check_range(piece, offsets[batch], exact=True)
-            if values or self.plan.model.exact is not None:
+            u, probes = np.zeros((0, 0)), np.zeros((len(times[batch]), 0))
+            if values or self.plan.model.exact or self.plan.model.probes:
                 whole = self.sampler.values(piece, offsets[batch])
                 self._error = max(self._error, self.sampler.error(whole, offsets[batch]))
-                u = whole[:, self.sampler.kept] if values else u
-            sink(Frames(times[batch], u, np.array(residuals[batch])))
+                u, probes = (
+                    self.sampler.thinned(whole) if values else u,
+                    self._probes(whole, offsets[batch]),
+                )
+                self._readings = probes[-1]
+            sink(Frames(times[batch], u, probes, np.array(residuals[batch])))
 
     def _check_range(self, piece: Piece, offsets: Array, exact: bool) -> None:
         if self._validity.active:
@@ -211,7 +220,12 @@ class Run:
         if self._last is None or (len(emitted) and emitted[-1] >= time[0]):
             return None
         values = self.sampler.values(self._last, reached)
-        return Frames(time, values[:, self.sampler.kept], self._since_output[None])
+        return Frames(
+            time,
+            self.sampler.thinned(values),
+            self._probes(values, reached),
+            self._since_output[None],
+        )
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What a checkpoint holds: plain values, and arrays with one column for each row."""
@@ -225,6 +239,7 @@ class Run:
             "worst": self.ledger.worst.tolist(),
             "since_output": self._since_output.tolist(),
             "emitted": self._emitted,
+            "probes": self._readings.tolist(),
             "error": float(self.team.max(self._error)),
             "warnings": self.warnings,
         }
@@ -241,6 +256,7 @@ class Run:
         )
         self._since_output = np.array(scalars["since_output"])
         self._emitted, self._error = scalars["emitted"], scalars["error"]
+        self._readings = np.array(scalars.get("probes", []))
         for subject, message in scalars["warnings"].items():
             self.warnings.warn(message, subject)
 
@@ -271,7 +287,10 @@ class Run:
             "conservation": self.ledger.report(),
             "warnings": list(self.warnings.values()),
         }
-        if self.plan.model.exact is not None:
+        if self.plan.model.probes:
+            last = (value if np.isfinite(value) else None for value in self._readings.tolist())
+            summary["probes"] = dict(zip(self.plan.model.probes, last, strict=False))
+        if self.plan.model.exact:
             summary["error"] = error if error < np.inf else None
         if self.scheme.error_estimate is not None:
             summary["error_estimate"] = self.scheme.error_estimate

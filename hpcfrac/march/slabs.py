@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.block import Piece, TimeBlock
-from hpcfrac.engines.newton import EPS, Verdict
+from hpcfrac.block import Motion, Piece
+from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
+from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.acceptance import Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.diagnosis import Diagnosis
-from hpcfrac.march.initial import initial_part, undamped_means
+from hpcfrac.march.opening import consistent, data_sizes
+from hpcfrac.march.past import make_past
 from hpcfrac.march.plan import Plan
 from hpcfrac.temporal.control import Controller
-from hpcfrac.temporal.growth import Growth
-from hpcfrac.temporal.memory import Memory
 from hpcfrac.temporal.polynomials import lagrange
-from hpcfrac.temporal.radau import RadauSlab
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
-_ORDINARY = 1e-2  # initial values from this size on are a good enough measure of u
-_PILOTS = 4
 _STANDSTILL = 400  # slabs in a row that do not move t
 _BELOW_ROUNDING = 1e-20
 
@@ -50,9 +46,11 @@ class SlabMarch:
         warn: Callable[[str], None],
     ) -> None:
         model = self._model = plan.model
+        self._plan, self._timeline = plan, plan.timeline
         self._solver, self._system, self._warn = solver, solver.system, warn
-        self._slab = RadauSlab(model.alpha, plan.N)
-        self._timeline = plan.timeline
+        self._initial = initial = consistent(plan, solver, initial)
+        self._past = make_past(plan, solver.system, initial)
+        self._slab = self._past.slab
         self._policy = Policy(plan, solver, self._slab)
         self._diagnosis = Diagnosis(
             plan,
@@ -61,17 +59,14 @@ class SlabMarch:
             lambda: self._policy.branches.pole_near(self._end[0], self.elapsed),
         )
         self._control, self._at = Controller(plan.N), Position()
-        scaled = {e: datum * model.span**e for e, datum in initial.items()}
-        self._memory = Memory(self._slab, scaled, plan.grid.rows)
-        sizes = solver.system.team.max([np.abs(datum).max() for datum in scaled.values()])
-        self._initial_sizes = sizes[:0] if model.alpha.is_integer() else sizes
-        self._start_size = float(sizes[[e <= 0 for e in scaled]].max(initial=0.0))
-        self._means = undamped_means(plan, solver.system.team, scaled)
-        self._known = np.empty(solver.system.shape)
         # At the end of the last slab: u, the unknown's slope over that slab, and D^alpha u.
-        self._end = np.zeros((3, plan.grid.rows))
+        self._end = np.zeros((3, plan.space.rows))
         self._end[0] = initial.get(0.0, 0.0)
         self._control.restart(self._timeline.distance_to_output(0.0) / model.span / 1024)
+
+    def start(self) -> Array | float:
+        """The rows at t0."""
+        return self._initial.get(0.0, 0.0)
 
     @property
     def slabs(self) -> int:
@@ -82,9 +77,9 @@ class SlabMarch:
         return self._policy.record.error_estimate
 
     @property
-    def atol(self) -> float:
+    def atol(self) -> Array:
         """What is allowed however small u is, rounding included."""
-        return self._policy.atol + 100 * EPS * self._policy.record.peak
+        return self._policy.atol + 100 * EPS * np.array(self._policy.record.peaks)
 
     @property
     def done(self) -> bool:
@@ -100,16 +95,18 @@ class SlabMarch:
         scalars = {
             "position": asdict(self._at) | asdict(self._policy.record),
             "controller": asdict(self._control),
-            "last_width": self._memory.last_width,
+            "last_width": self._past.last_width,
         }
-        return scalars, {"memory": self._memory.state, "end": self._end}
+        return scalars, {**self._past.arrays(), "end": self._end}
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
         saved = dict(scalars["position"])
         self._at = Position(**{key: saved.pop(key) for key in vars(self._at) if key in saved})
-        saved["growth"] = Growth(**saved.get("growth", {}))
-        self._policy.record, self._control = Record(**saved), Controller(**scalars["controller"])
-        self._memory.restore(arrays["memory"], scalars["last_width"], self._control.N)
+        self._policy.record, self._control = (
+            Record.saved(saved),
+            Controller(**scalars["controller"]),
+        )
+        self._past.restore(arrays, scalars["last_width"], self._control.N)
         self._control.N, self._end = self._slab.N, arrays["end"]
 
     def _shortest(self) -> float:
@@ -129,8 +126,8 @@ class SlabMarch:
         control, at = self._control, self._at
         if self._solver.newton.adaptive and at.slabs % _RETRY_FAST == 0:
             self._solver.newton.preconditioner.choose(exact=False)
-        if self._policy.record.data_size is None:
-            self._policy.record.data_size = self._data_size()
+        if not self._policy.record.data_sizes:
+            self._policy.record.data_sizes = self._data_sizes()
         if reason := self._diagnosis.hopeless(self.elapsed):
             raise self._stop(reason)
         if crawl := self._diagnosis.crawl(self.elapsed):
@@ -156,24 +153,11 @@ class SlabMarch:
     def _stop(self, reason: str) -> SolverError:
         return SolverError(self._diagnosis.stopped(self.elapsed, reason))
 
-    def _bind(self, times: Array, length: float, known: Array) -> None:
-        C = self._slab.C / np.float64(length) ** self._model.alpha
-        self._system.bind(TimeBlock(times, self._slab.weights * length, C, known))
-
-    def _data_size(self) -> float:
-        """About how large the data make u: from single slabs out of rest, where they are strong."""
-        size, solver, timeline = self._start_size, self._solver, self._timeline
-        first = min(timeline.distance_to_output(0.0), timeline.segments[0].last_data)
-        for start, length in [*timeline.peaks()[:_PILOTS], (0.0, first)]:
-            if size >= _ORDINARY or not self._policy.tolerance.follows_data:
-                break
-            self._known[...] = solver.V[...] = 0.0
-            with suppress(InputError):
-                self._bind(start + length * self._slab.nodes, length, self._known)
-                if solver.solve(12) is Verdict.CONVERGED:
-                    reached = np.abs(self._system.to_state(solver.V)).max()
-                    size = max(size, float(self._system.team.max(reached)))
-        return size
+    def _data_sizes(self) -> list[float]:
+        if self._at.slabs:  # resumed from format 1, whose atol was fixed
+            return [1.0] * self._plan.space.count
+        tries = self._policy.tolerance.follows_data or self._plan.space.count > 1
+        return data_sizes(self._plan, self._solver, self._past, self._initial, tries)
 
     def _propose(self) -> Place:
         at, span, timeline = self._at, self._model.span, self._timeline
@@ -206,18 +190,19 @@ class SlabMarch:
     def _solve(self, place: Place) -> Rejection | None:
         solver, system, at = self._solver, self._system, self._at
         with system.clock.event("Memory"):
-            known = self._memory.known(place.elapsed, place.width, self._known)
+            block = self._past.block(place.elapsed, place.width, place.times)
         try:
-            self._bind(place.times, place.width * self._model.span, known)
+            system.bind(block)
         except InputError as error:  # where `check_data` did not look
             return Rejection(Cause.BAD_DATA, str(error))
 
-        self._guess(place.width)
+        record = self._policy.record
+        system.rescale(np.array(record.sizes if at.slabs else record.data_sizes))
+        self._guess(place)
         if system.roots:
-            solver.newton.negligible = EPS * float(
-                system.to_unknown(np.array([self._policy.record.peak]))[0]
-            )
-        verdict = solver.solve(120 if system.state or at.offset == 0 else 30)
+            peaks = system.to_unknown(np.array(record.peaks))
+            solver.newton.negligible = EPS * float(peaks.min())
+        verdict = solver.solve(120 if system.changes_unknown or at.offset == 0 else 30)
         if verdict is Verdict.CONVERGED:
             return None
         at.failures += 1
@@ -232,60 +217,61 @@ class SlabMarch:
         ruling = self._policy.judge(candidate)
         if isinstance(ruling, Rejection):
             return ruling
-        needs_digits = self._model.alpha > 1 or self._timeline.hidden_roughness
-        rate = solver.rate(candidate.U, needs_digits or solver.stiffness_over_time_term() < 1)
-        residuals = solver.audit(rate)
+        motion = solver.motion(
+            candidate.U, self._model.alpha > 1 or self._timeline.hidden_roughness
+        )
+        residuals = solver.audit(motion)
         if residuals is None:
             return Rejection(Cause.NEWTON, "the solver stopped, but the equation is not met")
-        piece = Piece(*place.owns, self._interpolant(candidate.U, place.width))
-        self._accept(candidate, rate, ruling)
-        return Step(piece, self._system.block, solver.V, rate, residuals)
+        piece = self._piece(candidate)
+        self._accept(candidate, motion, ruling)
+        return Step(piece, self._system.block, solver.V, motion.rate, residuals)
 
     def _candidate(self, place: Place) -> Candidate:
-        memory, unbounded = self._memory, self._model.unbounded
-        weights = memory.initial_weights(place.elapsed, place.width)
+        size, part = self._past.initial_share(place.elapsed, place.width)
         return Candidate(
             place=place,
             U=self._system.to_state(self._solver.V.copy()),  # the piece outlives the iterate
-            previous=None if unbounded and self._at.slabs == 0 else self._end[0],
+            previous=None if self._model.unbounded and self._at.slabs == 0 else self._end[0],
             previous_rate=self._end[2] if place.offset else None,
-            initial_size=float(np.abs(weights[:, -1]) @ self._initial_sizes),
-            initial_part=memory.initial_part(place.elapsed, place.width) if unbounded else None,
+            initial_size=size,
+            initial_part=part,
         )
 
-    def _guess(self, width: float) -> None:
+    def _guess(self, place: Place) -> None:
         system, V = self._system, self._solver.V
-        if self._at.slabs == 0:
-            V[...] = system.to_unknown(self._known)
+        if self._at.slabs == 0 and self._model.unbounded:
+            V[...] = system.to_unknown(np.asarray(self._past.initial_share(0.0, place.width)[1]))
             return
         V[...] = system.to_unknown(self._end[0])[:, None]
         if self._at.offset and not system.linear:
-            V += self._end[1][:, None] * (
-                self._slab.nodes * min(width / self._memory.last_width, 1.0)
+            slope = self._end[1] if system.changes_unknown else system.to_unknown(self._end[1])
+            V += slope[:, None] * (self._slab.nodes * min(place.width / self._past.last_width, 1.0))
+
+    def _piece(self, candidate: Candidate) -> Piece:
+        nodes, span, U, place = self._slab.nodes, self._model.span, candidate.U, candidate.place
+        origin = self._timeline.segments[self._at.segment].start
+        correction = self._past.correction(place.elapsed, place.width)
+
+        def interpolation(times: Array) -> Array:
+            return lagrange(
+                nodes, np.clip(((times - origin) / span - place.offset) / place.width, 0, 1)
             )
 
-    def _interpolant(self, U: Array, width: float) -> Callable[..., Array]:
-        nodes, span = self._slab.nodes, self._model.span
-        origin, offset = self._timeline.segments[self._at.segment].start, self._at.offset
-        means = self._means
-        if means:
-            weights = self._memory.initial_weights(origin / span + offset, width)
-            projected = np.ravel(list(means.values())) @ weights
-
         def at(times: Array) -> Array:
-            matrix = lagrange(nodes, np.clip(((times - origin) / span - offset) / width, 0, 1))
-            values = matrix @ U.T
-            if means:  # the mean is a known power of t, which no polynomial is
-                values += (initial_part(means, times / span, 1)[0] - matrix @ projected)[:, None]
-            return np.asarray(values)
+            matrix = interpolation(times)
+            return np.asarray(
+                matrix @ U.T + correction(times, matrix) if correction else matrix @ U.T
+            )
 
-        return at
+        return Piece(*place.owns, at, interpolation)
 
-    def _accept(self, candidate: Candidate, rate: Array, approval: Approval) -> None:
-        at, place, V = self._at, candidate.place, self._solver.V
+    def _accept(self, candidate: Candidate, motion: Motion, approval: Approval) -> None:
+        at, place = self._at, candidate.place
         with self._system.clock.event("Memory"):
-            self._memory.advance(place.width, rate * self._model.span**self._model.alpha)
-        self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], rate[:, -1]
+            self._past.advance(place.width, motion)
+        V = self._solver.V if self._system.changes_unknown else candidate.U
+        self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], motion.rate[:, -1]
         self._control.accept(place.width, approval.estimate.ratio)
         self._policy.accept(place, approval)
         self._diagnosis.accepted(place.width)

@@ -45,7 +45,7 @@ class Timeline:
         switches = Switches(model, self._signals)
         # Past alpha = 1, u overshoots zero, where a power of it has a kink.
         self.hidden_roughness = switches.hidden or (has_powers and model.alpha > 1)
-        self.data_vary = any(formula.has(T) for _, formula in model.formulas())
+        self.data_vary = any(formula.has(T) for _, formula, _ in model.formulas())
         span, breaks = model.span, switches.breaks(model.time.breakpoints)
         self.segments: list[Segment] = []
         start, last_data = 0.0, span

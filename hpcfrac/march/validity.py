@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.evaluate import Numeric
-from hpcfrac.expressions.symbols import highest_derivative, holds_u
+from hpcfrac.expressions.operators import Operator
+from hpcfrac.expressions.symbols import highest_derivative, holds_u, unknown
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.checks import uncovered
@@ -21,10 +22,13 @@ _BETWEEN_OUTPUTS = 1e-2
 class Validity:
     def __init__(self, plan: Plan, team: Team) -> None:
         model = plan.model
-        self._team, self._grid, self._bases = team, plan.grid, plan.form.nonnegative
-        calls = {call for formula in (model.K, model.source) for call in formula.atoms(TableCall)}
+        self._team, self._space, self._bases = team, plan.space, plan.space.powers.nonnegative
+        calls = {
+            call for e in model.equations for part in e.parts for call in part.atoms(TableCall)
+        }
         self._tables = sorted(
-            (c for c in calls if holds_u(c) and not highest_derivative(c)), key=str
+            (c for c in calls if holds_u(c) and not (highest_derivative(c) or c.has(Operator))),
+            key=str,
         )
         watched = [*self._bases, *(call.args[0] for call in self._tables)]
         self._watched = [model.numeric(expression) for expression in watched]
@@ -32,18 +36,23 @@ class Validity:
         self.active = bool(watched)
 
     def warnings(
-        self, u: Array, offsets: Array, atol: float, exact: bool
+        self, u: Array, offsets: Array, atol: Array, exact: bool
     ) -> Iterator[tuple[str, str]]:
         """A subject and a message for each fault in `u`, which is (times, rows). It is `exact`
         if the tolerance holds for it, as at the output times."""
         rtol = self._rtol if exact else max(self._rtol, _BETWEEN_OUTPUTS)
-        uses_x = any("x" in numeric.variables for numeric in self._watched)
-        x = self._grid.row_positions() if uses_x else None
-        slack = atol + rtol * float(self._team.max(np.abs(u).max()))
+        space, state = self._space, self._space.by_unknown(np.ascontiguousarray(u.T))
+        in_space = any(n.variables & {"x", "y", "z"} for n in self._watched)
+        place = {name: x[:, None] for name, x in (space.coordinates if in_space else {}).items()}
+        slack = (atol + rtol * self._team.max(np.abs(state).max(axis=(1, 2))))[:, None, None]
+        names = [unknown(k).name for k in range(space.count)]
 
         def extremes(numeric: Numeric) -> tuple[float, float]:
             """The least and the most that it must be, if u is right to within `slack`."""
-            both = [numeric(u=u + s, x=x, t=offsets[:, None]) for s in (-slack, slack)]
+            both = [
+                numeric(**dict(zip(names, state + s, strict=True)), **place, t=offsets)
+                for s in (-slack, slack)
+            ]
             return -np.min(np.maximum(*both)), np.max(np.minimum(*both))
 
         ranges = self._team.max([extremes(numeric) for numeric in self._watched]) * (-1, 1)
@@ -52,7 +61,8 @@ class Validity:
                 yield (
                     f"negative {base}",
                     (
-                        f"{base} becomes negative ({least:.3g}) under a power; there the power is "
+                        f"{self._space.model.spelled(base)} becomes negative ({least:.3g}) under "
+                        "a power; there the power is "
                         "continued so that the equation stays monotone"
                     ),
                 )

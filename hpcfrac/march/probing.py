@@ -1,0 +1,108 @@
+"""The probes' values, from the solution at the output times."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from hpcfrac.arrays import Array
+from hpcfrac.block import Piece
+from hpcfrac.expressions.symbols import AXES, jets_in, unknown_of
+from hpcfrac.march.plan import Plan
+from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.probes import Reading, at_point, through_face
+from hpcfrac.spatial.space import System
+
+
+def point_weights(axis: Axis, x: float, derivative: int, order: int) -> tuple[Array, Array]:
+    """The nodes around x, and the weights that give the value or a derivative there."""
+    count = min(order + 2, axis.M + 2 - axis.periodic)
+    if axis.points is None:
+        cell = math.floor((x - axis.interval[0]) / axis.length * (axis.M + 1))
+    else:
+        cell = int(np.searchsorted(axis.points, x, "right")) - 1
+    first = cell + 1 - count // 2
+    nodes = np.arange(count) + (first if axis.periodic else min(max(first, 0), axis.M + 2 - count))
+    turns, nodes = np.divmod(nodes, axis.M + 1) if axis.periodic else (0, nodes)
+    gaps = axis.position(nodes) + turns * axis.length - x
+    unit, wanted = np.ptp(gaps), np.arange(count) == derivative
+    weights = np.linalg.solve(np.vander(gaps / unit, increasing=True).T, wanted)
+    return nodes, weights * math.factorial(derivative) / unit**derivative
+
+
+def value_at(plan: Plan, values: Array, place: list[float], axes: str = "") -> Array:
+    """This rank's part of a value between nodes. `values` ends with the layout's shape."""
+    layout = plan.space.layout
+    for axis, own, x in zip(layout.axes, layout.nodes, place, strict=True):
+        nodes, weights = point_weights(axis, x, axes.count(axis.name), plan.model.order)
+        mine = (nodes >= own.start) & (nodes < own.stop)
+        values = values[..., nodes[mine] - own.start] @ weights[mine]
+    return values
+
+
+class Probes:
+    def __init__(self, plan: Plan, system: System) -> None:
+        model, self._plan, self._system = plan.model, plan, system
+        readings = sympy.Tuple(*model.probes.values()).atoms(Reading)
+        self._readings = {r: sympy.Symbol(f"#{k}") for k, r in enumerate(sorted(readings, key=str))}
+        self._probes = [model.numeric(g.xreplace(self._readings)) for g in model.probes.values()]
+        self._integrands = {
+            r: model.numeric(r.args[0])
+            for r in self._readings
+            if r.func not in (at_point, through_face)
+        }
+        self._fluxes: dict[Expr, Array] = {}
+        self._piece: Piece | None = None
+
+    def take(self, piece: Piece, V: Array) -> None:
+        """The fluxes are known at the nodes of the block that the system is bound to."""
+        self._piece = piece
+        for reading in (r for r in self._readings if r.func == through_face):
+            own = unknown_of(reading.args[0])
+            assert own
+            self._fluxes[reading] = self._system.face_flux(V, own[0], int(reading.args[1]))
+
+    def _integral(self, reading: Expr, values: Array, offsets: Array) -> Array:
+        space, state = self._plan.space, {}
+        for symbol, (index, axes) in jets_in(reading.args[0]).items():
+            state[symbol.name] = values[:, index]
+            for name in axes:
+                state[symbol.name] = space.layout.derivative(
+                    self._system.team, state[symbol.name], AXES.index(name)
+                )
+        t = offsets.reshape(-1, *[1] * len(space.layout.axes))
+        integrand = self._integrands[reading](**state, **space.layout.coordinates(), t=t)
+        return (
+            np.broadcast_to(integrand, values[:, 0].shape).reshape(len(offsets), -1)
+            @ space.weights().ravel()
+        )
+
+    def _read(self, reading: Expr, values: Array, offsets: Array) -> Array:
+        if reading.func == through_face:
+            assert self._piece
+            return np.asarray(self._piece.interpolation(offsets) @ self._fluxes[reading])
+        if reading.func != at_point:
+            return self._integral(reading, values, offsets)
+        own = unknown_of(reading.args[0])
+        assert own
+        return value_at(
+            self._plan,
+            values[:, own[0]],
+            [self._plan.model.value(x) for x in reading.args[1:]],
+            own[1],
+        )
+
+    def __call__(self, values: Array, offsets: Array) -> Array:
+        """(times, probes). Every rank must call this."""
+        found = np.zeros((len(offsets), len(self._probes)))
+        if self._probes:
+            totals = self._system.team.sum([self._read(r, values, offsets) for r in self._readings])
+            named = {
+                s.name: total for s, total in zip(self._readings.values(), totals, strict=True)
+            }
+            for k, probe in enumerate(self._probes):
+                found[:, k] = probe(**named, t=offsets)
+        return found
