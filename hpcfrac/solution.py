@@ -13,13 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError
+from hpcfrac.errors import InputError, shown, suggestion
 from hpcfrac.march.block_solver import Step
 from hpcfrac.march.run import Run
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.statement import Problem
-from hpcfrac.spatial.line import laws
-from hpcfrac.spatial.line.laws import Law
+from hpcfrac.spatial.law import Law
 
 if TYPE_CHECKING:
     import xarray
@@ -41,7 +40,7 @@ class Solution:
         self.summary = summary
 
     def __repr__(self) -> str:
-        status, M = self.summary["status"], self._run.plan.model.M
+        status, M = self.summary["status"], ", ".join(str(a.M) for a in self._run.plan.model.axes)
         return f"<Solution: {status}, {len(self.t)} times, M = {M}>"
 
     @cached_property
@@ -49,27 +48,70 @@ class Solution:
         """The output times."""
         return np.concatenate([np.zeros(0), *(frames.t for frames in self._frames)])
 
-    @property
-    def x(self) -> Array:
-        """This rank's grid points, thinned by the problem's stride."""
-        return self._run.sampler.x[self._run.sampler.kept]
+    def _coordinate(self, name: str) -> Array:
+        layout, stride = self._run.plan.space.layout, self._run.plan.model.stride
+        for k, axis in enumerate(layout.axes):
+            if axis.name == name:
+                return axis.position(layout.kept(k, stride) + layout.nodes[k].start)
+        raise AttributeError(f"this problem's domain has no {name}")
 
     @cached_property
-    def u(self) -> Array:
-        """(t, x)"""
+    def x(self) -> Array:
+        """This rank's grid points, thinned by the problem's stride."""
+        return self._coordinate("x")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        space = self._run.plan.space
+        held = space.layout.kept_share(space.model.stride).held
+        return space.count, *(part.stop - part.start for part in held)
+
+    @cached_property
+    def _values(self) -> Array:
         if self._steps:
-            return self(self.t)
-        return np.concatenate([np.zeros((0, len(self.x))), *(frames.u for frames in self._frames)])
+            return self._at(self.t)
+        return np.concatenate([np.zeros((0, *self._shape)), *(frames.u for frames in self._frames)])
+
+    def _index(self, name: str | None) -> int:
+        unknowns = self._run.plan.model.unknowns
+        if name in unknowns or (name is None and len(unknowns) == 1):
+            return 0 if name is None else unknowns.index(name)
+        if name is None:
+            raise InputError(f'there are several unknowns; name one, as solution["{unknowns[0]}"]')
+        raise InputError(f"there is no unknown {shown(name)}; {suggestion(str(name), unknowns)}")
+
+    @property
+    def u(self) -> Array:
+        """The only unknown, or the one named u, as (t, x)."""
+        return self._values[:, self._index("u" if "u" in self._run.plan.model.unknowns else None)]
+
+    def __getitem__(self, name: str) -> Array:
+        """An unknown or a probe, at the output times."""
+        model = self._run.plan.model
+        if name in model.probes:
+            index = list(model.probes).index(name)
+            return np.concatenate(
+                [np.zeros(0), *(frames.probes[:, index] for frames in self._frames)]
+            )
+        if name not in model.unknowns:
+            hint = suggestion(str(name), [*model.unknowns, *model.probes])
+            raise KeyError(f"there is no unknown or probe {shown(name)}; {hint}")
+        return self._values[:, self._index(name)]
 
     def _need_steps(self) -> None:
         if not self._steps:
             raise InputError("this solution holds its output times only; solve with dense=True")
 
-    def __call__(self, t: ArrayLike) -> Array:
-        """u on `x` at any time or times of the run."""
+    def __call__(self, t: ArrayLike, unknown: str | None = None) -> Array:
+        """An unknown on the grid at any time or times of the run. A single one needs no name."""
+        index, times = self._index(unknown), np.asarray(t, dtype=float)
+        values = self._at(times)[:, index]
+        return values.reshape(*times.shape, *values.shape[1:])
+
+    def _at(self, times: Array) -> Array:
+        """(times, unknowns, the grid's axes)"""
         self._need_steps()
         model, sampler = self._run.plan.model, self._run.sampler
-        times = np.asarray(t, dtype=float)
         offsets = times.ravel() - model.t[0]
         last = self.summary["time_reached"]
         if not np.all(
@@ -79,35 +121,29 @@ class Solution:
             raise InputError(
                 f"the solution is known for t in {bracket}{model.t[0]:g}, {last:g}] only"
             )
-        pieces = [sampler.start, *(step.piece for step in self._steps)]
+        pieces = [self._run.start, *(step.piece for step in self._steps)]
         owners = np.searchsorted([piece.end for piece in pieces[:-1]], offsets)
-        values = np.empty((len(offsets), len(self.x)))
+        values = np.empty((len(offsets), *self._shape))
         for owner in np.unique(owners):
             (own,) = np.nonzero(owners == owner)
             for batch in sampler.batches(len(own)):
-                values[own[batch]] = sampler.values(pieces[owner], offsets[own[batch]])[
-                    :, sampler.kept
-                ]
-        return values.reshape(*times.shape, len(self.x))
+                values[own[batch]] = sampler.thinned(
+                    sampler.values(pieces[owner], offsets[own[batch]])
+                )
+        return values
 
     def law(self, j: int = 0, k: int = 0) -> Law:
         """The densities and fluxes of the conservation law whose weight is ``t^j x^k``."""
         self._need_steps()
-        plan, system = self._run.plan, self._run.system
-        if (j, k) not in self._run.ledger.laws:
-            raise InputError(f"the laws have 0 <= j < {plan.model.p} and 0 <= k < {plan.model.q}")
-        terms = []
-        for step in self._steps:
-            system.bind(step.block)
-            terms.append(laws.terms_on_slab(system, step.V, step.rate, k))
-        system.threads.close()
-        times = np.concatenate([step.block.times for step in self._steps])
-        steps = np.concatenate([step.block.steps for step in self._steps])
-        return laws.assemble(plan.model, plan.grid, j, k, times, steps, terms)
+        laws = self._run.plan.space.laws
+        if (j, k) not in {(law.j, law.k) for law in laws}:
+            p, q = (1 + max(getattr(law, name) for law in laws) for name in "jk")
+            raise InputError(f"the laws have 0 <= j < {p} and 0 <= k < {q}")
+        return self._run.system.law([(step.block, step.V, step.rate) for step in self._steps], j, k)
 
     def _output(self) -> Iterator[Frames]:
         for frames in self._frames:
-            yield replace(frames, u=self(frames.t)) if self._steps else frames
+            yield replace(frames, u=self._at(frames.t)) if self._steps else frames
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result file that ``hpcfrac run`` would."""
@@ -131,25 +167,13 @@ class Solution:
         """The contents of the result file, whole, on every rank."""
         import xarray
 
-        from hpcfrac.io.results import RESIDUALS, attributes
+        from hpcfrac.io.contents import Contents
+        from hpcfrac.io.transfer import everywhere
 
-        run = self._run
-
-        def whole(local: Array) -> Array:
-            return np.concatenate(run.team.everyone(local), axis=-1)
-
-        residuals = np.concatenate([frames.conservation for frames in self._frames])
-        j, k = np.array(run.ledger.laws, np.int32).T
-        variables: dict[str, Any] = {
-            "u": (("t", "x"), whole(self.u)),
-            "j": ("law", j),
-            "k": ("law", k),
-        }
-        variables |= {
-            name: (("t", "law"), residuals[:, kind]) for kind, name in enumerate(RESIDUALS)
-        }
-        if run.plan.model.stride == 1:
-            variables["weight"] = ("x", whole(run.plan.grid.weights()))
-        return xarray.Dataset(
-            variables, {"t": self.t, "x": whole(self.x)}, attributes(run, self.summary)
-        )
+        team, contents = self._run.team, Contents(self._run)
+        series = zip(*map(contents.series_of, self._frames), strict=True)
+        values = dict(zip(contents.series, map(np.concatenate, series), strict=True))
+        values |= {v: everywhere(team, self[v.name], contents.share) for v in contents.fields}
+        values |= {v: everywhere(team, *part) for v, part in contents.in_space().items()}
+        variables = {v.name: (v.dimensions, data) for v, data in (values | contents.laws()).items()}
+        return xarray.Dataset(variables, attrs=contents.attributes(self.summary))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from hpcfrac.block import Term
 from hpcfrac.engines.startup import choose
 from hpcfrac.errors import InputError, SolverError, shown
 from hpcfrac.march.block_solver import Step
@@ -53,9 +54,11 @@ def solve(
 
     def keep(step: Step) -> None:
         if run.plan.marches and step.rate is not None:  # the next slab overwrites these
-            step = replace(
-                step, V=step.V.copy(), rate=step.rate.copy(), block=replace(step.block, known=None)
+            terms = tuple(Term(term.C, None) for term in step.block.terms[:1] if term.C.ndim == 2)
+            V, rate = (
+                (step.V.copy(), step.rate.copy()) if run.plan.space.fuses_time else (step.V, None)
             )
+            step = replace(step, V=V, rate=rate, block=replace(step.block, terms=terms))
         steps.append(step)
 
     with run.started():

@@ -1,5 +1,6 @@
 """Expected values by closed forms and by methods that share no code with hpcfrac."""
 
+import mpmath
 import numpy as np
 import sympy
 from pymittagleffler import mittag_leffler
@@ -116,3 +117,45 @@ def manufactured(q, K, left, right, order, M, alpha=0.5, reaction=0, **changes):
         M=M,
         **stated,
     )
+
+
+def inverted(transform, times, nodes=32):
+    """The inverse Laplace transform on Talbot's contour, of a number or a vector."""
+    found = []
+    with mpmath.workdps(nodes + 5):
+        for t in times:
+            r, total = mpmath.mpf(2) * nodes / (5 * t), 0
+            for k in range(nodes):
+                angle = k * mpmath.pi / nodes
+                cot = mpmath.cot(angle) if k else 0
+                s = r * angle * (cot + 1j) if k else r
+                slope = 1 + 1j * (angle + (angle * cot - 1) * cot) if k else 0.5
+                total += transform(s) * mpmath.exp(s * t) * slope * r / nodes
+            found.append(
+                [float(mpmath.re(z)) for z in (total if hasattr(total, "rows") else [total])]
+            )
+    return np.array(found).squeeze()
+
+
+BRUSSELATOR = {
+    "equations": {"u": "u_t = u_xx/50 + 1 - 4*u + u^2*v", "v": "v_t = v_xx/50 + 3*u - u^2*v"},
+    "x": (0, 1),
+    "t": (0, 10),
+    "M": 31,
+    "initial": {"u": "1 + sin(2*pi*x)/2", "v": 3},
+    "all": {"flux_u": 0, "flux_v": 0},
+}
+
+# Loam after van Genuchten, in cm and days, under 1 cm of water. x is the depth.
+_SATURATION = "(1 + (0.036*max(-h, 0))^1.56)^-m"
+_CONDUCTIVITY = f"24.96*({_SATURATION})^0.5*(1 - (1 - ({_SATURATION})^(1/m))^m)^2"
+RICHARDS = {
+    "equations": {"h": f"dt(0.078 + 0.352*{_SATURATION}) = dx({_CONDUCTIVITY}*(h_x - 1))"},
+    "parameters": {"m": "1 - 1/1.56"},
+    "x": (0, 100),
+    "t": (0, 0.5),
+    "initial": {"h": -100},
+    "left": {"h": 1},
+    "right": {"h_x": 0},
+    "probes": {"water": f"integral(0.352*{_SATURATION})"},
+}

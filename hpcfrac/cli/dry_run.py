@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,14 +19,15 @@ from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.launcher import launch
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.spatial.line.slab import SlabSystem
+from hpcfrac.spatial.space import Resources, System
+from hpcfrac.system.assembled import make_system
 
 _INTERPRETER_BYTES = 290_000_000  # Python and its libraries on each rank, while Numba compiles
 _CHECKED_POINTS = 199_999
 
 
-def _system(plan: Plan, threads: int) -> SlabSystem:
-    return SlabSystem(plan.model, plan.form, plan.grid, plan.N, Team(), Threads(threads), Clock())
+def _system(plan: Plan, threads: int) -> System:
+    return make_system(plan.space, plan.N, Resources(Team(), Threads(threads), Clock()))
 
 
 def dry_run(options: Namespace, output: Path | None) -> int:
@@ -35,13 +35,14 @@ def dry_run(options: Namespace, output: Path | None) -> int:
     engine = engine_name(options.engine or ("petsc" if ranks > 1 else None))
     with located(options.problem), np.errstate(all="ignore"):
         plan = make_plan(model, 0, ranks)
-        sampled = make_plan(replace(model, M=min(model.M, _CHECKED_POINTS)), 0, 1)
-        initial_data(sampled.model, sampled.grid, Team())
+        most = round(_CHECKED_POINTS ** (1 / len(model.axes)))
+        sampled = make_plan(model.on([a.resized(min(a.M, most)) for a in model.axes]), 0, 1)
+        initial_data(sampled, Team())
         check_data(sampled, _system(sampled, 1))
     if output:
         check_writable(output)
     per_rank = plan.memory(_system(plan, options.threads), engine) + _INTERPRETER_BYTES
-    warnings = list(plan.warnings)
+    warnings = list(plan.space.warnings)
     if plan.unknowns >= 2**31:
         warnings.append("this many unknowns need a PETSc configured --with-64-bit-indices")
     if per_rank * ranks > (free := resources.node_memory()):

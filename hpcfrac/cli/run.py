@@ -64,6 +64,10 @@ def _report(summary: dict[str, Any], written: Path | None) -> None:
         lines["error in time"] = f"{summary['error_estimate']:.1e} (estimated)"
     if summary.get("error") is not None:
         lines["error"] = f"{summary['error']:.3e} from equation.exact"
+    for name, value in summary.get("probes", {}).items():
+        lines[f"{name} ="] = (
+            f"{'not finite' if value is None else format(value, '.10g')} at the end"
+        )
     if written:
         lines["result"] = str(written)
     console.show("\n".join(f"{name:<14} {text}" for name, text in lines.items()))

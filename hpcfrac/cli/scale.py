@@ -9,6 +9,7 @@ from pathlib import Path
 from hpcfrac.cli import console
 from hpcfrac.engines.startup import engine_name, require_petsc
 from hpcfrac.errors import InputError, SolverError, located
+from hpcfrac.problem.fingerprint import fingerprint
 from hpcfrac.problem.reader import load
 from hpcfrac.runtime.launcher import launch
 from hpcfrac.studies.scaling import Study, plan_points
@@ -40,7 +41,7 @@ def _new_study(options: Namespace) -> Study:
         folder=options.output or Path(f"{options.problem.stem}-{options.kind}"),
         kind=options.kind,
         problem=str(options.problem.resolve()),
-        fingerprint=model.fingerprint(),
+        fingerprint=fingerprint(model),
         arguments=[*settings, f"--engine={engine}", f"--threads={options.threads}", *options.petsc],
         launcher=options.launcher or os.environ.get("HPCFRAC_LAUNCHER"),
         points=points,

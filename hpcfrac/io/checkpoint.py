@@ -16,8 +16,10 @@ from hpcfrac.io.results import ResultWriter, refuse_newer
 from hpcfrac.io.staging import StagedFile
 from hpcfrac.io.transfer import collect, copy_dataset, distribute
 from hpcfrac.march.run import Run
+from hpcfrac.problem.fingerprint import fingerprint
+from hpcfrac.spatial.layout import Share
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = 512  # HDF5's user block, which it leaves to us
 _LEFT_ALONE = "it was left as it is. Remove it, or give another --checkpoint"
 _KEYS = {
@@ -28,16 +30,19 @@ _KEYS = {
 }
 
 
-def _header(file: IO[bytes] | StagedFile) -> bytes:
+def _header(file: IO[bytes] | StagedFile, version: int = FORMAT_VERSION) -> bytes:
     """The header that the rest of the file calls for. HDF5 itself would miss most damage."""
     file.seek(_HEADER)
     checksum = size = 0
     while block := file.read(1 << 20):
         checksum, size = zlib.crc32(block, checksum), size + len(block)
-    text = (
-        f"hpcfrac checkpoint\nformat_version {FORMAT_VERSION}\nbytes {size}\ncrc32 {checksum:08x}\n"
-    )
+    text = f"hpcfrac checkpoint\nformat_version {version}\nbytes {size}\ncrc32 {checksum:08x}\n"
     return text.encode().ljust(_HEADER, b"\0")
+
+
+def _share(run: Run, name: str) -> Share:
+    space = run.plan.space
+    return space.row_share if name in ("end", "iterate") else space.term_share
 
 
 def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
@@ -51,11 +56,10 @@ def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
                 file = h5py.File(staged, "w", userblock_size=_HEADER)
                 stack.callback(_close, file)
         for name, local in arrays.items():
+            share = _share(run, name)
             if team.leads:
-                dataset = file.create_dataset(
-                    f"arrays/{name}", (len(local), run.plan.grid.total_rows), float
-                )
-            for place, block in collect(team, local):
+                dataset = file.create_dataset(f"arrays/{name}", (len(local), *share.shape), float)
+            for place, block in collect(team, local, share):
                 with staged.writing():
                     dataset[place] = block
         with team.together():
@@ -66,7 +70,7 @@ def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
                             series, file.create_dataset(f"output/{name}", series.shape, float)
                         )
                     file["state"] = json.dumps(
-                        {"problem": run.plan.model.fingerprint(), "run": scalars}
+                        {"problem": fingerprint(run.plan.model), "run": scalars}
                     )
                     file.close()
                 header = _header(staged)
@@ -97,7 +101,7 @@ def _open(path: Path, stack: ExitStack) -> Any:
                 f"this is not a checkpoint of hpcfrac, or it is damaged; {_LEFT_ALONE}"
             )
         refuse_newer(int(version[1]), FORMAT_VERSION)
-        if header != _header(raw):
+        if header != _header(raw, int(version[1])):
             raise InputError(f"the checkpoint is damaged: its checksum is wrong; {_LEFT_ALONE}")
         return stack.enter_context(h5py.File(raw, "r"))
     except OSError as error:
@@ -112,9 +116,10 @@ def resume(path: Path, run: Run, writer: ResultWriter | None) -> None:
             if team.leads:
                 file = _open(path, stack)
                 state = json.loads(file["state"][()])
-                ours = run.plan.model.fingerprint()
+                ours = fingerprint(run.plan.model)
+                theirs = state["problem"]
                 if differs := [
-                    _KEYS.get(k, k) for k, v in state["problem"].items() if ours[k] != v
+                    _KEYS.get(k, k) for k in ours | theirs if ours.get(k) != theirs.get(k)
                 ]:
                     raise InputError(
                         f"the checkpoint belongs to another problem, which differs in "
@@ -134,7 +139,7 @@ def resume(path: Path, run: Run, writer: ResultWriter | None) -> None:
                 )
         scalars, heights = team.share(found) or ({}, {})
         arrays = {
-            name: distribute(team, file and file["arrays"][name], height, run.plan.grid.rows)
+            name: distribute(team, file and file["arrays"][name], height, _share(run, name))
             for name, height in heights.items()
         }
         run.restore(scalars, arrays)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import platform
-import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -16,46 +14,21 @@ import numpy as np
 from hpcfrac import __version__
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located
+from hpcfrac.io.contents import FORMAT_VERSION, Contents, Variable
 from hpcfrac.io.staging import StagedFile
-from hpcfrac.io.transfer import PIECE_VALUES, collect, copy_dataset
+from hpcfrac.io.transfer import PIECE_VALUES, collect, copy_dataset, piece_shape
 
 if TYPE_CHECKING:
     from hpcfrac.march.run import Run
     from hpcfrac.march.sampling import Frames
-
-FORMAT_VERSION = 1
-RESIDUALS = {
-    "conservation_local": "largest local residual since the time before",
-    "conservation_local_relative": "the local residual over its terms",
-    "conservation_global": "largest drift of the global balance since the time before",
-    "conservation_global_relative": "the drift over its terms",
-}
-SERIES = ("t", "u", *RESIDUALS)
-
-
-def attributes(run: Run, summary: dict[str, Any]) -> dict[str, Any]:
-    from hpcfrac.problem.reader import as_toml
-
-    libraries = ("numpy", "scipy", "numba", "sympy", "h5py", "h5netcdf", "petsc4py", "mpi4py")
-    versions = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
-    return {
-        "format_version": FORMAT_VERSION,
-        "title": "hpcfrac result",
-        "status": summary["status"],
-        "alpha": run.plan.model.alpha,
-        "problem": as_toml(run.problem),
-        "summary": json.dumps(summary),
-        "versions": json.dumps(
-            {"hpcfrac": __version__, "python": platform.python_version(), **versions}
-        ),
-    }
 
 
 class ResultWriter:
     """Every rank calls every method. Only the leader has the file."""
 
     def __init__(self, path: Path, run: Run, exclusive: bool = False) -> None:
-        self.path, self._run, self._team = path, run, run.team
+        self.path, self._team, self._contents = path, run.team, Contents(run)
+        in_space = self._contents.in_space()
         self._staged: StagedFile | None = None
         self._file: Any = None
         self.count = 0
@@ -63,49 +36,44 @@ class ResultWriter:
             with self._team.together():
                 if self._team.leads:
                     self._staged = StagedFile(path, exclusive)
-                    self._create()
-            kept = run.sampler.kept
-            for name, values in (("x", run.sampler.x), ("weight", run.plan.grid.weights())):
-                if name == "x" or run.plan.model.stride == 1:
-                    for (_, columns), block in collect(self._team, values[None, kept]):
-                        self._write(name, columns, block[0])
+                    self._create(list(in_space), len(run.plan.output[0]))
+            for variable, (values, share) in in_space.items():
+                for (_, *place), block in collect(self._team, values[None], share):
+                    self._write(variable.name, tuple(place), block[0])
         except BaseException:
             self.discard()
             raise
 
-    def _create(self) -> None:
+    def _create(self, in_space: list[Variable], times: int) -> None:
         import h5netcdf
 
         assert self._staged
-        plan, laws = self._run.plan, np.array(self._run.ledger.laws, np.int32)
-        points, times = plan.output_points, len(plan.output[0])
-        width = -(-points // -(-points // PIECE_VALUES))
-        height = min(max(PIECE_VALUES // 4 // points, 1), times)
+        contents = self._contents
         with self._staged.writing(), h5netcdf.File(self._staged, "w") as file:
-            file.dimensions = {"t": None, "x": points, "law": len(laws)}
+            file.dimensions = {"t": None, **contents.sizes}
 
-            def variable(name: str, axes: tuple[str, ...], meaning: str, **more: Any) -> None:
-                more = {"dtype": float, **more}
-                file.create_variable(name, axes, **more).attrs["long_name"] = meaning
-
-            variable("t", ("t",), "time", chunks=(min(times, 1024),))
-            variable("x", ("x",), "position")
-            variable("u", ("t", "x"), "solution", chunks=(height, width))
-            if plan.model.stride == 1:
-                variable("weight", ("x",), "quadrature weight under which mass is conserved")
-            for name, column in zip("jk", laws.T, strict=True):
-                variable(
-                    name,
-                    ("law",),
-                    f"{name} in the law's weight t^j x^k",
-                    data=column,
-                    dtype=np.int32,
+            def create(variable: Variable, **more: Any) -> None:
+                made = file.create_variable(
+                    variable.name, variable.dimensions, **{"dtype": float, **more}
                 )
-            for name, meaning in RESIDUALS.items():
-                variable(name, ("t", "law"), meaning, chunks=(min(times, 256), len(laws)))
+                made.attrs["long_name"] = variable.meaning
+
+            for variable in contents.series:
+                create(
+                    variable,
+                    chunks=(min(times, 256), *(contents.sizes[d] for d in variable.dimensions[1:])),
+                )
+            file.variables["t"].attrs["axis"] = "T"  # by which ParaView knows it for the time
+            for variable in in_space:
+                create(variable)
+            height = min(max(PIECE_VALUES // 4 // int(np.prod(contents.share.shape)), 1), times)
+            for variable in contents.fields:
+                create(variable, chunks=(height, *piece_shape(contents.share.shape)))
+            for variable, values in contents.laws().items():
+                create(variable, data=values, dtype=np.int32)
         self._staged.check()
         self._file = h5py.File(self._staged, "r+")
-        self.series = {name: self._file[name] for name in SERIES}
+        self.series = {v.name: self._file[v.name] for v in (*contents.series, *contents.fields)}
 
     @contextmanager
     def _checked(self) -> Iterator[None]:
@@ -126,16 +94,21 @@ class ResultWriter:
     def append(self, frames: Frames) -> None:
         with self._checked():
             rows = self._grow(len(frames.t))
-            for place, block in collect(self._team, frames.u, rows.start):
-                self._write("u", place, block)
+            contents = self._contents
+            for index, field in enumerate(contents.fields):
+                for place, block in collect(
+                    self._team, frames.u[:, index], contents.share, rows.start
+                ):
+                    self._write(field.name, place, block)
             if self._file:
-                self._write("t", rows, frames.t)
-                for kind, name in enumerate(RESIDUALS):
-                    self._write(name, rows, frames.conservation[:, kind])
+                for variable, values in zip(
+                    contents.series, contents.series_of(frames), strict=True
+                ):
+                    self._write(variable.name, rows, values)
 
     def _write(self, name: str, place: object, values: Array) -> None:
         with self._tolerant():
-            (self.series[name] if name in SERIES else self._file[name])[place] = values
+            (self.series[name] if name in self.series else self._file[name])[place] = values
 
     def _tolerant(self) -> AbstractContextManager[None]:
         return self._staged.writing() if self._staged else nullcontext()
@@ -152,7 +125,7 @@ class ResultWriter:
         with self._team.together():
             if self._staged:
                 with self._tolerant():
-                    self._file.attrs.update(attributes(self._run, summary))
+                    self._file.attrs.update(self._contents.attributes(summary))
                     self._file.close()
                 self._staged.commit(path)
 
@@ -202,6 +175,13 @@ def text_attribute(file: Any, name: str) -> str:
     """Tools that copy a NetCDF file may turn its strings into bytes."""
     value = np.ravel(file.attrs[name])[0]
     return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def names_in(file: Any, kind: str) -> list[str]:
+    """The "unknowns" or the "probes". Format 1 has u alone, and need not say so."""
+    return (
+        text_attribute(file, kind).split() if kind in file.attrs else ["u"] * (kind == "unknowns")
+    )
 
 
 def read_summary(path: Path) -> dict[str, Any]:

@@ -1,75 +1,98 @@
-"""Arrays whose columns are spread over the ranks, to and from the leader's file, in pieces."""
+"""Arrays whose grid is spread over the ranks, to and from the leader's file, in pieces."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import accumulate
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.layout import Share
 
 PIECE_VALUES = 1 << 17
 _TAG = 7
 
-
-def pieces(rows: int, columns: int) -> Iterator[tuple[slice, slice]]:
-    height = max(PIECE_VALUES // max(columns, 1), 1)
-    for top in range(0, rows, height):
-        for left in range(0, columns, PIECE_VALUES):
-            yield (
-                slice(top, min(top + height, rows)),
-                slice(left, min(left + PIECE_VALUES, columns)),
-            )
+Box = tuple[slice, ...]
 
 
-def _shifted(part: slice, by: int) -> slice:
-    return slice(part.start + by, part.stop + by)
+def piece_shape(shape: Sequence[int], most: int = PIECE_VALUES) -> tuple[int, ...]:
+    """Whole along the last axes, as far as `most` values allow."""
+    sizes = []
+    for size in reversed(shape):
+        sizes.append(-(-size // -(-size // most)) if size else 1)
+        most = max(most // sizes[-1], 1)
+    return tuple(reversed(sizes))
 
 
-def collect(
-    team: Team, local: Array, first_row: int = 0
-) -> Iterator[tuple[tuple[slice, slice], Array]]:
-    """On the leader, each piece with its place in the whole. The others send, and yield nothing."""
-    widths = team.everyone(local.shape[1])
+def pieces(shape: Sequence[int]) -> Iterator[Box]:
+    steps = zip(shape, piece_shape(shape), strict=True)
+    return itertools.product(
+        *([slice(a, min(a + step, size)) for a in range(0, size, step)] for size, step in steps)
+    )
+
+
+def _shape(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def _moved(box: Box, origin: Box, sign: int = 1) -> Box:
+    return tuple(
+        slice(part.start + sign * by.start, part.stop + sign * by.start)
+        for part, by in zip(box, origin, strict=True)
+    )
+
+
+def collect(team: Team, local: Array, share: Share, first: int = 0) -> Iterator[tuple[Box, Array]]:
+    """On the leader, each piece with its place in the whole. The others send, and yield nothing.
+
+    `local` has one leading axis, which starts at `first` in the whole.
+    """
+    boxed = local.reshape(len(local), *_shape(share.held))
+    owned = boxed[(slice(None), *_moved(share.owned, share.held, -1))]
+    boxes = team.everyone((slice(first, first + len(local)), *share.owned))
     if not team.leads:
-        for place in pieces(*local.shape):
+        for place in pieces(owned.shape):
             # A synchronous send, or the pieces of all ranks could pile up on the leader.
-            team.comm.Ssend(np.ascontiguousarray(local[place]), 0, _TAG)
+            team.comm.Ssend(np.ascontiguousarray(owned[place]), 0, _TAG)
         return
-    for rank, start in enumerate(accumulate(widths[:-1], initial=0)):
-        for rows, columns in pieces(len(local), widths[rank]):
-            if rank == 0:
-                block = local[rows, columns]
-            else:
-                block = np.empty((rows.stop - rows.start, columns.stop - columns.start))
+    for rank, box in enumerate(boxes):
+        for place in pieces(_shape(box)):
+            block = np.empty(_shape(place)) if rank else owned[place]
+            if rank:
                 team.comm.Recv(block, rank, _TAG)
-            yield (_shifted(rows, first_row), _shifted(columns, start)), block
+            yield _moved(place, box), block
 
 
-def distribute(team: Team, dataset: Any, rows: int, columns: int) -> Array:
-    """This rank's `columns` of a dataset that only the leader has open."""
-    local, widths = np.empty((rows, columns)), team.everyone(columns)
-    for rank, start in enumerate(accumulate(widths[:-1], initial=0)):
-        for place in pieces(rows, widths[rank]) if team.rank in (0, rank) else ():
+def distribute(team: Team, dataset: Any, height: int, share: Share) -> Array:
+    """This rank's part, (height, points), of a dataset that only the leader has open."""
+    local = np.empty((height, int(np.prod(_shape(share.held)))))
+    boxed = local.reshape(height, *_shape(share.held))
+    for rank, box in enumerate(team.everyone((slice(0, height), *share.held))):
+        for place in pieces(_shape(box)) if team.rank in (0, rank) else ():
             if team.leads:
-                block = dataset[place[0], _shifted(place[1], start)]
+                block = dataset[_moved(place, box)]
                 if rank:
                     team.comm.Send(block, rank, _TAG)
                     continue
             else:
-                block = np.empty_like(local[place], order="C")
+                block = np.empty(_shape(place))
                 team.comm.Recv(block, 0, _TAG)
-            local[place] = block
+            boxed[place] = block
     return local
+
+
+def everywhere(team: Team, local: Array, share: Share) -> Array:
+    """The whole grid on every rank. `local` may have leading axes."""
+    whole = np.empty((*local.shape[: local.ndim - len(share.shape)], *share.shape))
+    for box, part in team.everyone((share.held, local)):
+        whole[(slice(None),) * (whole.ndim - len(box)) + box] = part
+    return whole
 
 
 def copy_dataset(source: Any, target: Any) -> None:
     """The whole of `source`, into the leading rows of `target`."""
-    if source.ndim == 1:
-        target[: len(source)] = source[:]
-        return
-    for place in pieces(*source.shape):
+    for place in pieces(source.shape):
         target[place] = source[place]

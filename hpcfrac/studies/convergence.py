@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcfrac import limits
 from hpcfrac.errors import InputError
+from hpcfrac.io.transfer import everywhere
 from hpcfrac.problem.model import GlobalSettings, SlabSettings
 from hpcfrac.problem.statement import Default, Global, Problem, Slabs
 from hpcfrac.runtime.team import Team
@@ -75,9 +76,11 @@ def refine(
     previous = None
     for record, problem in levels:
         solution = solve(problem)
-        summary, u = solution.summary, solution.u
+        summary, u = solution.summary, solution._values
         if "M" in record:  # the ranks' shares of the kept points differ from grid to grid
-            u = np.concatenate(team.everyone(u), axis=1)
+            u = everywhere(
+                team, u, solution._run.plan.space.layout.kept_share(problem._model.stride)
+            )
         if previous is not None:
             records[-1]["difference"] = float(team.max(np.abs(u - previous).max(initial=0.0)))
         previous = u

@@ -8,7 +8,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ def plan_points(
         M = grids[0] if grids else model.M
         points = [(n, M if kind == "strong" else (M + 1) * n - 1) for n in ranks or (1, 2)]
     for count, M in points:
-        make_plan(replace(model, M=M), 0, count)
+        make_plan(model.on([axis.resized(M) for axis in model.axes]), 0, count)
     return sorted(set(points))
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from hpcfrac.errors import InputError
 from hpcfrac.io.figures import label, new_figure, save_figure
 from hpcfrac.io.records import as_csv, write_text
-from hpcfrac.io.results import open_result
+from hpcfrac.io.results import names_in, open_result
 from hpcfrac.studies.scaling import Point, Study
 from hpcfrac.studies.sweep import figures_of
 
@@ -27,7 +27,10 @@ def _difference(study: Study, point: Point, last: Point) -> float | None:
     ):
         x, own, theirs = np.intersect1d(one["x"][:], other["x"][:], return_indices=True)
         if len(x) > 2:
-            return float(np.abs(one["u"][:][:, own] - other["u"][:][:, theirs]).max())
+            gaps = (
+                one[u][:][..., own] - other[u][:][..., theirs] for u in names_in(one, "unknowns")
+            )
+            return max(float(np.abs(gap).max()) for gap in gaps)
     return None
 
 

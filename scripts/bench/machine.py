@@ -50,7 +50,7 @@ def bandwidth(bench: Bench) -> list[Record]:
             out, newton = np.ones_like(step.V), run.newton
             kernels = {
                 "residual": (run.system.residual, 2),
-                "Jacobian": (newton.jacobian.apply, 2 if K == "u" else 3),
+                "Jacobian": (run.system.apply, 2 if K == "u" else 3),
                 "preconditioner": (newton.preconditioner.apply, 6),
             }
             for name, (kernel, arrays) in kernels.items():

@@ -64,7 +64,7 @@ def in_time(number: int) -> Case:
 
     def measure(t: Array, x: Array, u: Array) -> float:
         exact = size * draw.exact((t - t0) / unit)
-        start = np.abs(problem._model.numeric(problem._model.initial[0])(x=x)).max()
+        start = np.abs(problem._model.numeric(problem._model.initial[0][0])(x=x)).max()
         peak = max(np.abs(exact).max(), start, size * draw.peak)
         allowed = rtol * np.abs(exact).max(axis=1) + 1e-10 * min(peak, 1) + _REFERENCE_ERROR * peak
         return float((np.abs(u - exact).max(axis=1) / allowed).max())

@@ -54,8 +54,8 @@ def test_a_perturbed_solution_breaks_every_law(size, order):
     solution = solve(paper(1.5, order=order))
     run, (step,) = solution._run, solution._steps
     step.V[120, -1] += size
-    measured = run.ledger.measure(step.V, None)
-    for index, (j, k) in enumerate(run.ledger.laws):
+    measured = run.system.residuals(step.V, None, 0.0)
+    for index, (j, k) in enumerate((law.j, law.k) for law in run.ledger.laws):
         expected = size * 200**2 * {2: 2, 4: 2.5}[order] * 2**j * 0.605**k
         assert measured.local[index].max() == pytest.approx(expected, rel=0.01)
         assert np.abs(defect(solution.law(j, k))).max() == pytest.approx(expected, rel=0.01)

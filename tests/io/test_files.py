@@ -65,16 +65,16 @@ def test_a_checkpoint_of_format_1_resumes(cli, folder):
 def test_a_result_of_a_newer_format_is_refused_by_name(cli, folder):
     shutil.copy(FIXTURES / "format-1.nc", "new.nc")
     with h5py.File("new.nc", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     ended = cli("plot", "new.nc")
-    assert ended.code == 2 and "new.nc: it has format version 2" in ended.errors[0]
+    assert ended.code == 2 and "new.nc: it has format version 3" in ended.errors[0]
     assert "not a result file" in cli("plot", PROBLEM).errors[0]
 
 
 @pytest.mark.parametrize(
     ("damage", "more", "words"),
     [
-        (lambda data: data.replace(b"format_version 1", b"format_version 2"), (), "version 2"),
+        (lambda data: data.replace(b"format_version 1", b"format_version 3"), (), "version 3"),
         (lambda data: data[:-9], (), "damaged"),
         (lambda data: data[:-900] + bytes([data[-900] ^ 1]) + data[-899:], (), "damaged"),
         (lambda data: b"", (), "not a checkpoint"),

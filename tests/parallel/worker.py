@@ -45,7 +45,7 @@ def outcome(problem, arguments):
         warnings.simplefilter("ignore")
         solution = solve(problem, **arguments)
     data, team = solution.to_xarray(), solution._run.team
-    found = {"u": data.u.values, "x": data.x.values, "rows": solution._run.plan.grid.rows}
+    found = {"u": data.u.values, "x": data.x.values, "rows": solution._run.plan.space.rows}
     if arguments.get("dense", True):
         last = solution.summary["conservation"][-1]
         law = solution.law(last["j"], last["k"])

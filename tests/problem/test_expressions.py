@@ -17,7 +17,7 @@ X = 0.3
 
 def value(text):
     model = heat(initial=text, parameters={"D": 2})._model
-    return float(model.numeric(model.initial[0])(x=np.float64(X)))
+    return float(model.numeric(model.initial[0][0])(x=np.float64(X)))
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_conditions_that_fit_a_lower_q_suggest_it(stated, words):
 
 def test_a_table_may_have_a_synonyms_name():
     model = heat(initial="power(x)", tables={"power": [[0, 1], [1, 3]]})._model
-    assert model.numeric(model.initial[0])(x=0.5) == 2
+    assert model.numeric(model.initial[0][0])(x=0.5) == 2
 
 
 def random_expression(seeded, depth):

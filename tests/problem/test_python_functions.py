@@ -125,7 +125,7 @@ def test_wrong_grid_values_are_explained(stated, words):
 
 def test_the_fingerprint_follows_the_values():
     def fingerprint(problem):
-        return problem._model.fingerprint()["initial"]
+        return fingerprint(problem._model)["initial"]
 
     first = heat(initial=WAVE)
     assert fingerprint(first) == fingerprint(pickle.loads(pickle.dumps(first)))

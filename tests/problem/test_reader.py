@@ -9,6 +9,7 @@ import pytest
 
 from hpcfrac import InputError, limits, load
 from hpcfrac.examples import names
+from hpcfrac.problem.fingerprint import fingerprint
 from hpcfrac.problem.reader import as_toml, parse_problem
 from tests.processes import example, hpcfrac, launch
 
@@ -62,9 +63,7 @@ def loaded(folder, text, *settings):
     ids=range(14),
 )
 def test_variants_give_the_clean_files_problem(folder, variant):
-    assert (
-        loaded(folder, variant)._model.fingerprint() == loaded(folder, CLEAN)._model.fingerprint()
-    )
+    assert fingerprint(loaded(folder, variant)._model) == fingerprint(loaded(folder, CLEAN)._model)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +106,7 @@ def test_settings_take_toml_or_a_bare_expression(folder):
 def test_a_problem_survives_toml_and_pickle(name, folder):
     problem = load(example(name))
     for copy in (parse_problem(as_toml(problem), folder), pickle.loads(pickle.dumps(problem))):
-        assert copy._model.fingerprint() == problem._model.fingerprint()
+        assert fingerprint(copy._model) == fingerprint(problem._model)
 
 
 @pytest.mark.filterwarnings("ignore::hpcfrac.HpcfracWarning")

@@ -11,7 +11,7 @@ CLEAN = "x,value\n0,1.5\n0.25,-2\n0.5,0.125\n1,1000\n"
 
 def through(table, x=(0, 0.125, 0.5, 1)):
     model = heat(initial="f(x)", tables={"f": table})._model
-    return model.numeric(model.initial[0])(x=np.array(x)).tolist()
+    return model.numeric(model.initial[0][0])(x=np.array(x)).tolist()
 
 
 @pytest.mark.parametrize(

@@ -54,14 +54,14 @@ def test_the_residual_against_plain_numpy(N, M):
 def test_the_jacobian_against_differences_of_the_residual(case):
     with at_random_iterate(CASES[case]()) as (run, V, W):
         ahead, behind = (applied(run.system.residual, V + h * W) for h in (1e-6, -1e-6))
-        action = applied(run.newton.jacobian.apply, W)
+        action = applied(run.system.apply, W)
         assert np.abs((ahead - behind) / 2e-6 - action).max() < 1e-6 * np.abs(action).max()
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_exact_preconditioner_inverts_any_jacobian(case):
     with at_random_iterate(CASES[case](), "exact") as (run, _, W):
-        back = applied(run.newton.preconditioner.apply, applied(run.newton.jacobian.apply, W))
+        back = applied(run.newton.preconditioner.apply, applied(run.system.apply, W))
         assert np.abs(back - W).max() < 1e-8
 
 
@@ -77,7 +77,7 @@ def test_the_exact_preconditioner_inverts_any_jacobian(case):
 def test_the_fast_preconditioner_inverts_a_linear_jacobian(q, K, left, right, N):
     problem = manufactured(q, K, left, right, 2, 31, time=Global(N=N))
     with at_random_iterate(problem, "fast") as (run, _, W):
-        back = applied(run.newton.preconditioner.apply, applied(run.newton.jacobian.apply, W))
+        back = applied(run.newton.preconditioner.apply, applied(run.system.apply, W))
         assert np.abs(back - W).max() < 1e-6
 
 
