@@ -159,3 +159,25 @@ RICHARDS = {
     "right": {"h_x": 0},
     "probes": {"water": f"integral(0.352*{_SATURATION})"},
 }
+
+# Two orders, one of which varies, memory on a flux, a constraint and every kind of probe.
+MIXTURE = {
+    "equations": {
+        "c": "c_t + caputo(c, 0.3 + 0.2*sin(2*pi*x)^2) = dx((1 + w)*c_x) - c_x - (c - m)",
+        "m": "m_t = riemann_liouville(m_xx/9, 0.3) + c - m",
+        "w": "w = c^2/2",
+    },
+    "x": (0, 1),
+    "t": (0, 0.5),
+    "M": 27,
+    "time": Slabs(rtol=1e-4),
+    "times": 4,
+    "initial": {"c": "1 + sin(2*pi*x)/2"},
+    "left": {"c": "1 + t", "flux_m": 0},
+    "right": {"flux_c": "c", "m": 0},
+    "probes": {
+        "p": "c(0.49) + m_x(1)",
+        "e": "integral(c_x^2 + w)",
+        "f": "flux(c, left) - flux(m, right)",
+    },
+}

@@ -61,8 +61,8 @@ class Scope:
 
     def call(self, name: str, arguments: list[Expr]) -> Expr:
         known = name if name in self.functions else _GREEK.get(name, name).lower()
-        named = name in {*self.symbols, *self.barred, *_CONSTANTS} or self.derived(name) is not None
-        if known not in self.functions and named:
+        named = name in {*self.symbols, *self.barred, *_CONSTANTS}
+        if known not in self.functions and (named or self.derived(name) is not None):
             raise InputError(_not_a_function(name, self.symbol(name), arguments))
         if not (signature := self.functions.get(known) or _SYNONYMS.get(known)):
             raise InputError(

@@ -30,13 +30,15 @@ def label(axes: Any, title: str, x: str, y: str) -> None:
         axes.legend(fontsize="small")
 
 
-def draw_surface(figure: Figure, place: int, title: str, t: Array, x: Array, u: Array) -> None:
-    """`place` is the subplot's three digits."""
+def draw_surface(
+    figure: Figure, place: Any, title: str, t: Array, x: Array, u: Array, name: str = "u"
+) -> None:
+    """`place` is the subplot's three digits, or its cell."""
     axes: Any = figure.add_subplot(place, projection="3d")
     axes.plot_surface(
         *np.meshgrid(x, t), u, cmap="viridis", rcount=60, ccount=120, antialiased=False
     )
-    axes.set(title=title, xlabel="x", ylabel="t", zlabel="u")
+    axes.set(title=title, xlabel="x", ylabel="t", zlabel=name)
     axes.set_box_aspect(None, zoom=0.88)
 
 

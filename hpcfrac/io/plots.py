@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,56 +14,113 @@ from matplotlib.figure import Figure
 from hpcfrac.arrays import Array
 from hpcfrac.errors import shown_time
 from hpcfrac.io.figures import draw_surface, label, new_figure
-from hpcfrac.io.results import open_result, text_attribute
+from hpcfrac.io.results import names_in, open_result, text_attribute
 
 _POINTS, _TIMES, _PROFILES, _RESIDUALS = 800, 60, 6, 1000
+_COLUMNS, _MOST_PROBES = 3, 6
+
+Panel = Callable[[Figure, Any], None]
+"""Draws on a figure, in one cell of its grid."""
 
 
-def _spread(count: int, most: int) -> Array:
+def spread(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
-def _thinned(dataset: Any, *row: int) -> Array:
+def thinned(dataset: Any, *row: int) -> Array:
     """Evenly along the last axis, with both ends."""
     points = dataset.shape[-1]
     evenly = slice(0, points - 1, max(points // _POINTS, 1))
     return np.append(dataset[(*row, evenly)], dataset[(*row, points - 1)])
 
 
-def _draw_residuals(axes: Any, file: Any, t: Array) -> None:
-    starts = _spread(len(t), _RESIDUALS)
+def time_labels(t: Array, drawn: Array) -> list[str]:
+    """Output times may crowd together, and each label must differ from its neighbours."""
+    span = min([t[-1] - t[0] or abs(t[0]), *(1e4 * np.diff(t[drawn]))])
+    return [f"t = {shown_time(t[k], span)}" for k in drawn]
+
+
+def _residuals(file: Any, figure: Figure, cell: Any) -> None:
+    axes, t, unknowns = figure.add_subplot(cell), file["t"][:], names_in(file, "unknowns")
+    starts, prefix = spread(len(t), _RESIDUALS), "law_" * ("law_j" in file)
+    js, ks = file[prefix + "j"][:], file[prefix + "k"][:]
+    owners, along = (
+        file[key][:] if key in file else 0 * js for key in ("law_equation", "law_axis")
+    )
     for kind, style in (("local", "-"), ("global", "--")):
         worst = np.maximum.reduceat(file[f"conservation_{kind}_relative"][:], starts)
-        for law, (j, k) in enumerate(zip(file["j"][:], file["k"][:], strict=True)):
+        for law, (j, k) in enumerate(zip(js, ks, strict=True)):
+            name = f"{unknowns[owners[law]].lstrip('_')}: " * (len(unknowns) > 1)
+            name += f"$t^{{{j}}} {'xyz'[along[law]]}^{{{k}}}$"
             seen = worst[:, law] > 0
-            name = f"$t^{{{j}}} x^{{{k}}}$" if kind == "local" and law < 12 else None
-            marker = "o" if seen.sum() < 3 else None
+            marker, shown = "o" if seen.sum() < 3 else None, kind == "local" and law < 12
             axes.plot(
-                t[starts][seen], worst[seen, law], style, marker=marker, color=f"C{law}", label=name
+                t[starts][seen],
+                worst[seen, law],
+                style,
+                marker=marker,
+                color=f"C{law}",
+                label=name if shown else None,
             )
     axes.axhline(np.finfo(float).eps, color="grey", linestyle=":", label="round-off")
     axes.set_yscale("log")
     label(axes, "conservation: local (solid), global (dashed)", "t", "relative residual")
 
 
+def _surface(file: Any, name: str, figure: Figure, cell: Any) -> None:
+    rows = spread(len(file["t"]), _TIMES)
+    u = np.array([thinned(file[name], row) for row in rows])
+    draw_surface(figure, cell, name, file["t"][:][rows], thinned(file["x"]), u, name)
+
+
+def _profiles(file: Any, name: str, figure: Figure, cell: Any) -> None:
+    """Along x, through the middle of the other axes."""
+    axes, t, u = figure.add_subplot(cell), file["t"][:], file[name]
+    drawn, middle = spread(len(t), _PROFILES), [size // 2 for size in u.shape[1:-1]]
+    for k, text in zip(drawn, time_labels(t, drawn), strict=True):
+        color = colormaps["viridis"](0.9 * k / len(t))
+        axes.plot(thinned(file["x"]), thinned(u, k, *middle), color=color, label=text)
+    where = [f"{c} = {file[c][i]:.3g}" for c, i in zip("yz", middle[::-1], strict=False)]
+    label(axes, "profiles" + " at " * bool(where) + ", ".join(where), "x", name)
+
+
+def _over_time(file: Any, name: str, figure: Figure, cell: Any) -> None:
+    axes, t = figure.add_subplot(cell), file["t"][:]
+    values = file[name][:] if file[name].ndim == 1 else file[name][:, 0]
+    axes.plot(t, values, marker="o" if len(t) < 30 else None)
+    label(axes, name, "t", name)
+
+
+def _panels(file: Any, name: str) -> list[Panel]:
+    u = file[name]
+    if u.shape[-1] == 3 and not np.ptp(u[:], axis=1).any():  # an equation in time alone
+        return [partial(_over_time, file, name)]
+    return [partial(draw, file, name) for draw in (_surface, _profiles)[len(u) == 1 :]]
+
+
 def result_figure(path: Path) -> Figure:
     with open_result(path) as file:
-        t, x = file["t"][:], _thinned(file["x"])
-        rows = _spread(len(t), _TIMES)
-        u = np.array([_thinned(file["u"], row) for row in rows])
-        partial = " (partial)" * (text_attribute(file, "status") != "converged")
+        panels = [panel for name in names_in(file, "unknowns") for panel in _panels(file, name)]
+        panels += [
+            partial(_over_time, file, name) for name in names_in(file, "probes")[:_MOST_PROBES]
+        ]
+        panels.append(partial(_residuals, file))
+        columns = (
+            len(panels)
+            if len(panels) <= _COLUMNS
+            else 2
+            if len(panels) == 4
+            else 4
+            if len(panels) > 6
+            else 3
+        )
+        rows = -(-len(panels) // columns)
+        partial_result = " (partial)" * (text_attribute(file, "status") != "converged")
         alpha = float(np.ravel(file.attrs["alpha"])[0])
-        columns = 3 if len(t) > 1 else 2  # one time makes no surface
-        figure = new_figure(columns, title=f"{path.name}{partial}, alpha = {alpha:g}")
-        if len(t) > 1:
-            draw_surface(figure, 131, "solution", t[rows], x, u)
-        axes = figure.add_subplot(1, columns, columns - 1)
-        drawn = _spread(len(rows), _PROFILES)
-        # Output times may crowd together, and each label must differ from its neighbours.
-        span = min([t[-1] - t[0], *(1e4 * np.diff(t[rows[drawn]]))])
-        for k in drawn:
-            color = colormaps["viridis"](0.9 * k / len(rows))
-            axes.plot(x, u[k], color=color, label=f"t = {shown_time(t[rows[k]], span)}")
-        label(axes, "profiles", "x", "u")
-        _draw_residuals(figure.add_subplot(1, columns, columns), file, t)
+        figure = new_figure(
+            columns, rows, f"{path.name}{partial_result}, highest order in time {alpha:g}"
+        )
+        grid = figure.add_gridspec(rows, columns)
+        for panel, cell in zip(panels, np.ndindex(rows, columns), strict=False):
+            panel(figure, grid[cell])
     return figure

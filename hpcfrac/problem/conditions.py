@@ -141,6 +141,14 @@ def _needless(model: Model, condition: Condition, table: np.ndarray, needed: lis
     return f"{condition.key}: {why}"
 
 
+def _useless(model: Model, condition: Condition) -> bool:
+    """Whether no face could use it."""
+    if condition.order is None:
+        return not any(model.equations[condition.unknown].K)
+    tables = (_order_table(model, axis) for axis in range(len(model.axes)))
+    return all(table[:, condition.unknown].max() <= condition.order for table in tables)
+
+
 def assigned(model: Model) -> tuple[Condition, ...]:
     """The conditions, each with the equation that it closes. Those of "all" that a face cannot
     use are left out.
@@ -157,7 +165,7 @@ def assigned(model: Model) -> tuple[Condition, ...]:
                 f"equations: they do not determine {model.unknowns[index]}; "
                 "each unknown must appear in an equation of its own"
             )
-        order = [table[index, pairs[index]] for index in range(count)]
+        order = [int(table[index, pairs[index]]) for index in range(count)]
         faces = [] if axis.periodic else [2 * number, 2 * number + 1][axis.has_centre :]
         for face in faces:
             inflow = {e: order[e] == 2 or _inflow(model, e, face) for e in range(count) if order[e]}
@@ -172,7 +180,7 @@ def assigned(model: Model) -> tuple[Condition, ...]:
             for k, condition in enumerate(given):
                 if k in closes:
                     kept.append(replace(condition, equation=needed[closes[k]]))
-                elif ".all." not in condition.key or (len(model.axes) == 1 and not inflow):
+                elif ".all." not in condition.key or _useless(model, condition):
                     raise InputError(_needless(model, condition, table, needed))
             for e in (e for k, e in enumerate(needed) if inflow[e] and k not in closes.values()):
                 raise InputError(_missing(model, face, e, pairs[e], order[e]))

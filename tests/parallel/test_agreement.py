@@ -42,7 +42,7 @@ def test_ranks_agree_with_the_serial_engine(on_ranks, ranks, name):
     assert np.abs(found["u"] - expected["u"]).max() < 1e-11
     assert found["rows"] == expected["rows"] // ranks
     assert found["slabs"] == expected["slabs"]
-    for key in ("newton_iterations", "krylov_iterations") * (name != "assembled"):
+    for key in ("newton_iterations", "krylov_iterations") * ("assembled" not in name):
         assert (
             abs(found[key] - expected[key]) <= 1 + 0.05 * expected[key]
         )  # rounding at a threshold

@@ -8,6 +8,8 @@ import time
 import numpy as np
 import pytest
 
+from hpcfrac import Problem
+from hpcfrac.problem.reader import as_toml
 from tests.processes import (
     example,
     files,
@@ -22,6 +24,7 @@ from tests.processes import (
     succeed,
     wait_for,
 )
+from tests.reference import MIXTURE
 
 pytestmark = pytest.mark.mpi
 SETTINGS = "boundary.left.flux=sin(6*t)^2", "domain.t=[0, 60]", "space.M=99", "equation.alpha=0.7"
@@ -117,3 +120,15 @@ sys.exit(main())
 """
     run = "run", example("nonlinear"), "--set=equation.alpha=0.9", "--walltime", "00:00:00"
     assert launch(python("-c", script, *run, "--engine=serial")).code == 75
+
+
+def test_a_system_goes_on_from_a_checkpoint_on_other_ranks(folder):
+    (folder / "p.toml").write_text(as_toml(Problem(**MIXTURE)))
+    succeed(hpcfrac("run", "p.toml", "-o", "whole.nc"))
+    for ranks in (2, 3, 1, 3):
+        assert launch(hpcfrac("run", "p.toml", "--walltime=0", ranks=ranks)).code == 75
+    assert succeed(hpcfrac("run", "p.toml", "--walltime=9:00", "--json", ranks=2)).summary[
+        "resumed"
+    ]
+    for name in "cmwpef":
+        assert np.abs(read("p.nc", name) - read("whole.nc", name)).max() < 1e-10

@@ -3,9 +3,12 @@
 import pickle
 import sys
 import warnings
+from dataclasses import replace
 
-from hpcfrac import Global, Slabs, solve
-from tests.reference import heat, manufactured, paper
+import numpy as np
+
+from hpcfrac import Global, Problem, Slabs, solve
+from tests.reference import BRUSSELATOR, JETS, MIXTURE, heat, manufactured, paper
 
 NONLINEAR = {1: "-u - u**2/9", 2: "u + u**2/9", 3: "-u - u**2/9", 4: "-u - u**2/9"}
 ENDS = {1: (["u"], []), 2: (["robin"], ["flux"]), 3: (["u"], ["u", "u_x"]), 4: (["u", "u_x"],) * 2}
@@ -33,6 +36,17 @@ def cases():
         {"petsc_options": "-pc_type asm -sub_pc_type lu"},
     )
     yield "one row each", heat(0.5, M=3, rtol=1e-4), {}
+    yield "system", Problem(**BRUSSELATOR | {"t": (0, 1), "time": Slabs(rtol=1e-4)}), {}
+    yield "mixture", Problem(**MIXTURE), {}
+    yield "mixture, exact", Problem(**MIXTURE), {"preconditioner": "exact"}
+    yield (
+        "mixture, assembled",
+        Problem(**MIXTURE),
+        {"petsc_options": "-pc_type asm -sub_pc_type lu"},
+    )
+    yield "ring", Problem(**MIXTURE | {"left": None, "right": None, "periodic": True}), {}
+    drifting = manufactured(4, NONLINEAR[4], *ENDS[4], 4, 50, **BLOCK)
+    yield "graph line", replace(drifting, source=drifting.source + JETS[1] / 9), {}
     for p in (1, 2, 3):
         for q in (1, 2, 3, 4):
             yield f"laws {p} {q}", manufactured(q, NONLINEAR[q], *ENDS[q], 4, 26, p - 0.5), {}
@@ -45,8 +59,10 @@ def outcome(problem, arguments):
         warnings.simplefilter("ignore")
         solution = solve(problem, **arguments)
     data, team = solution.to_xarray(), solution._run.team
-    found = {"u": data.u.values, "x": data.x.values, "rows": solution._run.plan.space.rows}
-    if arguments.get("dense", True):
+    space, names = solution._run.plan.space, [*problem._model.unknowns, *problem.probes]
+    u = np.concatenate([data[name].values.ravel() for name in names])
+    found = {"u": u, "x": data.x.values, "rows": space.solved.size}
+    if arguments.get("dense", True) and space.fuses_time:
         last = solution.summary["conservation"][-1]
         law = solution.law(last["j"], last["k"])
         found["law"] = team.everyone((law.density, law.flux[:, 1:]))

@@ -43,6 +43,22 @@ def test_imports_point_one_way():
                 assert {part, inner[0]} != {"temporal", "spatial"}
 
 
+def test_nothing_above_spatial_names_a_kind_of_space():
+    kinds = [
+        path.name
+        for path in (ROOT / "hpcfrac/spatial").iterdir()
+        if (path / "__init__.py").exists()
+    ]
+    assert sorted(kinds) == ["box", "line"]
+    for path in (ROOT / "hpcfrac").rglob("*.py"):
+        parts = path.relative_to(ROOT / "hpcfrac").parts
+        if parts != ("spatial", "kinds.py"):
+            others = "|".join(kind for kind in kinds if parts[:2] != ("spatial", kind))
+            assert not re.search(rf"spatial\.({others})\b", path.read_text()), path
+        if parts[0] not in ("problem", "spatial"):
+            assert "LineModel" not in path.read_text(), path
+
+
 def test_the_public_names():
     assert hpcfrac.__all__ == PUBLIC.split()
     assert all(getattr(hpcfrac, name).__doc__ for name in hpcfrac.__all__)
