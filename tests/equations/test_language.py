@@ -79,6 +79,33 @@ def test_a_new_word_keeps_its_meaning_as_a_parameter_or_a_table(name):
 
 def test_the_sides_may_be_swapped_and_u_may_be_a_velocity():
     ends = {"all": None, "left": {"flux": 1}, "right": {"c": 0}, "parameters": {"u": 0.5}}
+    forms = (
+        "c_t + u*c_x = c_xx",
+        "c_xx - u*c_x = c_t",
+        "0 = c_t - c_xx + u*c_x",
+        "c_xx - c_t - u*c_x = 0",
+    )
+    first, *others = (solve(stated({"c": text}, **ends)).u for text in forms)
+    assert first[-1, 0] > 0.5 and all(np.array_equal(first, other) for other in others)
+
+
+def test_any_text_gives_a_problem_or_our_error():
+    leaves = [
+        "u",
+        "m",
+        "u_x",
+        "m_xx",
+        "u_t",
+        "m_tt",
+        "u_xt",
+        "x",
+        "t",
+        "order",
+        "D",
+        "[u]",
+        "[u,m]",
+    ]
+    leaves += ["0", "1", "0.5", "1.5"]
     forms = """({}+{}) {}*{} {}/{} {}^{} dx({}) div({}) grad({}) laplace({}) dot({},{}) dt({})
     exp({}) caputo({},{}) caputo({},{},{}) memory({},{}) riemann_liouville({},{}) where({},{},{})
     distributed({},{},{},{}) caputo({},0.5) dy({}) delta({})"""

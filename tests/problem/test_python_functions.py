@@ -124,13 +124,13 @@ def test_wrong_grid_values_are_explained(stated, words):
 
 
 def test_the_fingerprint_follows_the_values():
-    def fingerprint(problem):
+    def digest(problem):
         return fingerprint(problem._model)["initial"]
 
     first = heat(initial=WAVE)
-    assert fingerprint(first) == fingerprint(pickle.loads(pickle.dumps(first)))
-    assert fingerprint(first) == fingerprint(heat(initial=lambda x: WAVE))
-    assert fingerprint(first) != fingerprint(heat(initial=WAVE + 1e-9 * (GRID == 0.5)))
+    assert digest(first) == digest(pickle.loads(pickle.dumps(first)))
+    assert digest(first) == digest(heat(initial=lambda x: WAVE))
+    assert digest(first) != digest(heat(initial=WAVE + 1e-9 * (GRID == 0.5)))
 
 
 @pytest.mark.parametrize("M", [9, 20_000])
