@@ -27,6 +27,7 @@ class Call(sympy.Function):
     slope: Callable[..., Expr]  # of the arguments, then of their derivatives
     switch: Callable[..., Expr] | None = None  # changes its value where the call is not smooth
     opaque = False  # nothing is known about its smoothness
+    random = False  # its values belong to one grid
 
     @classmethod
     def _should_evalf(cls, arg: Expr) -> int:

@@ -18,6 +18,7 @@ X, Y, Z, T, U = sympy.symbols("x y z t u")
 AXES = "xyz"
 COORDINATES = (X, Y, Z)
 LAG, ORDER = sympy.Symbol("#lag"), sympy.Symbol("order")  # of a kernel, and of a distribution
+SHARE = sympy.Symbol("s")  # of the way along a grid
 
 _JET = re.compile(r"u(?:#(\d+))?(?:_([xyz]+))?")
 

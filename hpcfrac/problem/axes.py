@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +29,23 @@ class Axis:
     @property
     def has_centre(self) -> bool:
         return self.dimension != 1 and self.interval[0] == 0
+
+    @cached_property
+    def label(self) -> str:
+        """It differs between any two axes that do."""
+        settings = repr((self.name, self.interval, self.M, self.periodic, self.dimension)).encode()
+        return hashlib.sha256(
+            settings + (b"" if self.points is None else self.points.tobytes())
+        ).hexdigest()[:16]
+
+    def spacing_at(self, x: Array) -> Array:
+        """Between the nodes around x. At a node it is the larger of the two."""
+        if self.points is None:
+            return np.full(np.shape(x), self.length / (self.M + 1))
+        cells = (
+            np.clip(np.searchsorted(self.points, x, s) - 1, 0, self.M) for s in ("left", "right")
+        )
+        return np.asarray(np.maximum(*(np.diff(self.points)[cell] for cell in cells)))
 
     def position(self, nodes: Indices) -> Array:
         if self.points is not None:

@@ -17,6 +17,7 @@ from hpcfrac.expressions.functions import Call, mittag_leffler, where
 from hpcfrac.expressions.operators import Operator
 from hpcfrac.expressions.symbols import COORDINATES, T, holds_u, jets_in
 from hpcfrac.problem.model import Model
+from hpcfrac.problem.on_grid import with_point_masses
 
 _POSITIONS = 257  # at most; a coarser grid has all its points watched
 _SCANNED_POSITIONS = 33  # of a Python function, which may be slow
@@ -75,7 +76,7 @@ class Signal:
     """One piece of the data, at a few positions."""
 
     def __init__(self, model: Model, expression: Expr) -> None:
-        self._model, self._expression = model, expression
+        self._model, self._expression = model, with_point_masses(expression, model.axes)
         self._numeric: Numeric = model.numeric(expression)
         self.opaque = any(call.opaque for call in expression.atoms(Call))
         most = _SCANNED_POSITIONS if self.opaque else _POSITIONS

@@ -28,7 +28,7 @@ class Break:
     after: float
 
 
-def _switch(call: Call) -> Expr | None:
+def switch_of(call: Call) -> Expr | None:
     """A piecewise constant expression that changes wherever the call is not smooth."""
     if isinstance(call, TableCall):
         piece = define(
@@ -45,27 +45,32 @@ def resolution(model: Model, offset: float) -> float:
     return 8 * float(np.spacing(abs(model.t[0]) + offset))
 
 
-def _changes(model: Model, switch: Expr, times: Array) -> list[tuple[float, float]]:
+def changes_of(
+    model: Model, switch: Expr, variable: str, times: Array, close: float
+) -> list[tuple[float, float]]:
     """The pairs of neighbouring floats between which a piecewise constant function changes.
 
     A cell is halved while its bounds allow a change, so a switch that is undone within the cell
-    is found too. Where the bounds never close, as for two equal terms, the ends alone decide.
+    is found too. Where the bounds never close, as for two equal terms, the ends alone decide, as
+    they do in cells shorter than `close`.
     """
     numeric = model.numeric(switch)
 
     def value(t: Array) -> Array:
-        return np.nan_to_num(np.broadcast_to(numeric(t=t), t.shape))
+        return np.nan_to_num(np.broadcast_to(numeric(**{variable: t}), t.shape))
 
     low, high, bounded = times[:-1], times[1:], True
     pairs: list[tuple[float, float]] = []
     while 0 < len(low) < 4 * _MOST_CELLS:
         middle, changes = (low + high) / 2, value(low) != value(high)
-        done = (middle <= low) | (middle >= high) | (high < _TOO_EARLY * model.span)
+        done = (
+            (middle <= low) | (middle >= high) | (abs(low) + abs(high) < _TOO_EARLY * np.ptp(times))
+        )
         pairs += zip(low[done & changes].tolist(), high[done & changes].tolist(), strict=True)
         bounded &= len(low) < _MOST_CELLS
         if bounded:
-            least, most = enclose(switch, {**model.parameters, "t": (low, high)})[switch]
-            changes |= (least < most) & (high - low > resolution(model, model.span))
+            least, most = enclose(switch, {**model.parameters, variable: (low, high)})[switch]
+            changes |= (least < most) & (high - low > close)
         kept = changes & ~done
         low, high = np.append(low[kept], middle[kept]), np.append(middle[kept], high[kept])
     return pairs
@@ -98,7 +103,7 @@ class Switches:
     def __init__(self, model: Model, signals: Sequence[Signal]) -> None:
         self._model, self._opaque = model, [signal for signal in signals if signal.opaque]
         calls = {call for formula in data_formulas(model) for call in formula.atoms(Call)}
-        switches = {switch for call in calls if (switch := _switch(call)) is not None}
+        switches = {switch for call in calls if (switch := switch_of(call)) is not None}
         self._in_time = [
             s for s in switches if s.has(T) and not s.has(*COORDINATES) and not holds_u(s)
         ]
@@ -111,8 +116,13 @@ class Switches:
         """The declared breakpoints and those found, in order, with neighbours merged."""
         model = self._model
         found = [pair for signal in self._opaque for pair in _jumps(signal)]
+        close = resolution(model, model.span)
         times = np.union1d(np.linspace(0, model.span, 1025), [*declared, *np.ravel(found)])
-        found += [pair for switch in self._in_time for pair in _changes(model, switch, times)]
+        found += [
+            pair
+            for switch in self._in_time
+            for pair in changes_of(model, switch, "t", times, close)
+        ]
 
         located = np.sort([after for _, after in found])
         for time in declared:
