@@ -8,7 +8,12 @@ from hpcfrac.errors import HpcfracWarning
 
 
 class Notices(dict[str, str]):
+    def __init__(self, silent: bool = False) -> None:
+        super().__init__()
+        self._silent = silent
+
     def warn(self, message: str, subject: str | None = None) -> None:
         if (subject or message) not in self:
             self[subject or message] = message
-            warnings.warn(message, HpcfracWarning, stacklevel=2)
+            if not self._silent:
+                warnings.warn(message, HpcfracWarning, stacklevel=2)

@@ -28,6 +28,14 @@ class Share:
         return cls(tuple(shape), slices, slices)
 
 
+def everywhere(team: Team, local: Array, share: Share) -> Array:
+    """The whole grid on every rank. `local` may have leading axes."""
+    whole = np.empty((*local.shape[: local.ndim - len(share.shape)], *share.shape))
+    for box, part in team.everyone((share.held, local)):
+        whole[(slice(None),) * (whole.ndim - len(box)) + box] = part
+    return whole
+
+
 def along(axis: int, values: Array) -> Array:
     """So that it broadcasts along one axis of the grid."""
     return values.reshape(-1, *[1] * axis)

@@ -1,0 +1,182 @@
+"""Rough solves of a problem on other grids, and the comparison of solutions between grids."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import SolverError
+from hpcfrac.march.block_solver import Step
+from hpcfrac.march.notices import Notices
+from hpcfrac.march.probing import point_weights
+from hpcfrac.march.run import Run, Settings
+from hpcfrac.march.sampling import Frames
+from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.model import Model, SlabSettings
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.team import Team
+from hpcfrac.spatial.layout import everywhere
+
+_TIMES = 12
+_SMALL_GRID, _NODES = 600, 10  # there a slab costs the same at any degree, so take few
+_SMALL = 1e-2  # of an unknown's peak: where it is smaller, errors count against this
+
+
+def compared_times(offsets: Array) -> Array:
+    """Some of the output times: the first few, where errors in space are often largest, and
+    others."""
+    later = offsets[offsets > 0]
+    early, spread = (
+        np.geomspace(1, max(len(later), 1), _TIMES // 2),
+        np.linspace(1, len(later), _TIMES // 2 + 1),
+    )
+    return (
+        later[np.unique(np.append(early, spread).round().astype(int)) - 1]
+        if len(later) > _TIMES
+        else later
+    )
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A solution on a whole grid."""
+
+    axes: tuple[Axis, ...]
+    values: Array  # (times, unknowns, the grid's axes)
+    #: For each axis, the curvature at each node over the solution's size: the most of the run.
+    bending: list[Array]
+    work: int  # Newton steps
+
+    @property
+    def points(self) -> int:
+        return int(np.prod(self.values.shape[2:]))
+
+
+def scales_of(sizes: Array, rounding: Array | float = 0.0) -> Array:
+    """From each unknown's size at each time, to what its error is measured against."""
+    return np.asarray(np.maximum(sizes, np.maximum(_SMALL * sizes.max(axis=0), rounding)) + 1e-300)
+
+
+def sizes_of(values: Array) -> Array:
+    return np.asarray(np.abs(values).reshape(*values.shape[:2], -1).max(axis=2, initial=0.0))
+
+
+def resampled(
+    values: Array, axes: Sequence[Axis], held: Sequence[range], targets: Sequence[Array], order: int
+) -> Array:
+    """From the `held` nodes to other points. Where those are not all, it is their part of the
+    sum."""
+    for k, (axis, own, x) in enumerate(zip(axes, held, targets, strict=True)):
+        nodes, weights = point_weights(axis, x, 0, order)
+        weights = weights * ((nodes >= own.start) & (nodes < own.stop))
+        columns = np.clip(nodes - own.start, 0, len(own) - 1)
+        values = sum(
+            values.take(c, -1 - k) * w.reshape(-1, *[1] * k)
+            for c, w in zip(columns.T, weights.T, strict=True)
+        )
+    return values
+
+
+def on_points_of(sketch: Sketch, axes: Sequence[Axis], order: int) -> Array:
+    whole = [range(axis.M + 2) for axis in sketch.axes]
+    return resampled(sketch.values, sketch.axes, whole, [axis.all_points() for axis in axes], order)
+
+
+def second_differences(values: Array, x: Array, number: int) -> Array:
+    """Along one axis, at its inner nodes: the largest over the other axes of space."""
+    values = np.moveaxis(values, -1 - number, -1)
+    slopes = np.diff(values) / np.diff(x)
+    return np.asarray(np.abs(np.diff(slopes)) * 2 / (x[2:] - x[:-2]))
+
+
+class Sketcher:
+    """On a line the leader solves alone. In a box the ranks share each solve, if it is large
+    enough."""
+
+    def __init__(self, model: Model, offsets: Array, team: Team, settings: Settings) -> None:
+        self._model, self._team, self._settings = model, team, settings
+        self.offsets = compared_times(offsets)
+
+    def __call__(
+        self, axes: Sequence[Axis], rtol: float, most_slabs: int, watch: float = 0.0
+    ) -> Sketch:
+        """It raises `SolverError` on all ranks if it fails, or needs more than `most_slabs`.
+
+        Bending counts in full from the share `watch` of the first output's time. At 0 none does.
+        """
+        team, engine = self._team, self._settings.engine
+        if (
+            len(axes) > 1
+            and team.size > 1
+            and min(axis.M for axis in axes)
+            > 4 * team.size ** (1 / len(axes)) * max(self._model.order, 2)
+        ):
+            return self._solve(axes, rtol, most_slabs, watch, team, engine)
+        found = None
+        with team.together():
+            if team.leads:
+                found = self._solve(axes, rtol, most_slabs, watch, Team(), "serial")
+        shared = team.share(found)
+        assert shared
+        return shared
+
+    def _solve(
+        self,
+        axes: Sequence[Axis],
+        rtol: float,
+        most_slabs: int,
+        watch: float,
+        team: Team,
+        engine: str,
+    ) -> Sketch:
+        model = self._model
+        assert isinstance(model.time, SlabSettings)
+        loose = replace(
+            model.time,
+            rtol=rtol,
+            least_nodes=_NODES * (math.prod(axis.M for axis in axes) < _SMALL_GRID),
+            atol=max(model.time.atol, 1e-3 * rtol)
+            if model.time.atol_follows_data
+            else model.time.atol,
+        )
+        times = model.t[0] + self.offsets
+        model = replace(model.on(axes), time=loose, times=times, stride=1, probes={}, exact={})
+        run = Run(
+            model,
+            team,
+            Settings(engine, None, self._settings.preconditioner, rough=True),
+            Clock(),
+            Notices(silent=True),
+        )
+        run.check_fit()
+        share, frames = run.plan.space.layout.kept_share(1), list[Frames]()
+        bending, peaks = [np.zeros(axis.M) for axis in axes], np.zeros(len(model.unknowns))
+
+        def note(step: Step) -> None:
+            end = np.array([step.piece.end])
+            values = everywhere(team, run.sampler.values(step.piece, end), share)
+            sizes = sizes_of(values)[0]
+            np.maximum(peaks, sizes, out=peaks)
+            # What is sharp long before the first output has been smoothed away by then.
+            lasting = min(end[0] / self.offsets[0] / watch, 1.0) ** 2
+            scales = np.maximum(sizes, _SMALL * peaks * lasting) + 1e-300
+            for k, axis in enumerate(axes):
+                curved = (
+                    second_differences(values[0], axis.all_points(), k)
+                    .reshape(len(scales), -1, axis.M)
+                    .max(axis=1)
+                )
+                np.maximum(
+                    bending[k], lasting * (curved / scales[:, None]).max(axis=0), out=bending[k]
+                )
+
+        with run.started():
+            on_step = note if watch else lambda step: None
+            if not run.march(on_step, frames.append, True, lambda: run.scheme.slabs > most_slabs):
+                raise SolverError("it needs far more slabs on that grid")
+        values = everywhere(team, np.concatenate([each.u for each in frames]), share)
+        return Sketch(tuple(axes), values, bending, run.newton.counts.newton)
