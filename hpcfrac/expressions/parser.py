@@ -14,6 +14,7 @@ from hpcfrac import limits
 from hpcfrac.errors import InputError, shown, suggestion
 from hpcfrac.expressions.evaluate import value_of
 from hpcfrac.expressions.functions import COMPARISONS, FUNCTIONS, Signature, maximum, nonzero
+from hpcfrac.expressions.operators import TIME_OPERATORS
 from hpcfrac.expressions.symbols import holds_u
 from hpcfrac.expressions.text import plain
 
@@ -65,6 +66,11 @@ class Scope:
         if known not in self.functions and (named or self.derived(name) is not None):
             raise InputError(_not_a_function(name, self.symbol(name), arguments))
         if not (signature := self.functions.get(known) or _SYNONYMS.get(known)):
+            if known in TIME_OPERATORS:
+                raise InputError(
+                    f"{known}(...) may stand only under [equations]; give it a name and an "
+                    f'equation there, as v = "v = {known}(...)"'
+                )
             raise InputError(
                 f"unknown function {shown(name)}; "
                 f"{suggestion(name, filter(str.isidentifier, self.functions))}"

@@ -50,7 +50,7 @@ def _fitted(model: Model, call: Expr, rtol: float) -> Kernel:
         beyond = fitted[count:] @ (1 / ladder.rates(len(fitted))[count:])
         return np.pad(fitted[:count], (0, max(count - len(fitted), 0))), instant + float(beyond)
 
-    return Kernel(1, ladder, _fixed(weights))
+    return Kernel(1, ladder, _fixed(weights), may_be_bounded=True)
 
 
 def kernels_of(model: Model, call: Expr, coordinates: Coordinates) -> list[Kernel]:

@@ -32,10 +32,19 @@ Points = Mapping[str, Array]
 
 
 def pointwise_parts(expression: Expr) -> Iterator[Expr]:
-    """The largest pieces that hold unknowns but none of their derivatives."""
-    if highest_derivative(expression) or expression.has(Operator):
+    """The largest pieces that hold unknowns but none of their derivatives.
+
+    Terms of different unknowns are kept apart: in a constraint they cancel, and leave no size.
+    """
+    holders = [arg for arg in expression.args if holds_u(arg)]
+    mixed = len({frozenset(jets_in(arg)) for arg in holders}) > 1
+    scaled = expression.is_Mul and len(holders) == 1 and len(jets_in(expression)) > 1
+    if highest_derivative(expression) or expression.has(Operator) or scaled:
         for arg in expression.args:
             yield from pointwise_parts(arg)
+    elif expression.is_Add and mixed:
+        for own in {frozenset(jets_in(arg)) for arg in holders}:
+            yield from pointwise_parts(sympy.Add(*(a for a in holders if set(jets_in(a)) == own)))
     elif holds_u(expression):
         yield expression
 

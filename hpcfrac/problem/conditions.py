@@ -99,8 +99,7 @@ def _best_pairs(scores: np.ndarray) -> dict[int, int]:
 
 
 def _inflow(model: Model, index: int, face: int) -> bool | None:
-    """Whether an equation of first order carries its unknown in through a face, if that is
-    known."""
+    """Whether an equation of first order takes its unknown in at a face, if that is known."""
     equation, axis = model.equations[index], face // 2
     if sympy.Tuple(equation.K[axis], equation.source).has(Operator):
         return None
@@ -149,6 +148,21 @@ def _useless(model: Model, condition: Condition) -> bool:
     return all(table[:, condition.unknown].max() <= condition.order for table in tables)
 
 
+def _refuse_crossed(model: Model, first_order: list[tuple[int, int]], number: int) -> None:
+    """Two unknowns that each hold the other's slope would need points between each other's."""
+    axis = model.axes[number]
+    for equation, index in first_order:
+        evolves = model.order_of[equation] and model.order_of[index]
+        if equation != index and not (axis.periodic and evolves):
+            a, b, x = model.unknowns[equation], model.unknowns[index], axis.name
+            raise InputError(
+                f"equations.{a}: {a} and {b} are coupled by their first derivatives in {x} alone, "
+                "and on one grid the odd and the even points would drift apart. Put one equation "
+                f'into the other, for one of second order such as "{a}_t = {a}_{x * 2}" or '
+                f'"tau*{a}_tt + {a}_t = {a}_{x * 2}"; a flux is then a condition and a probe'
+            )
+
+
 def assigned(model: Model) -> tuple[Condition, ...]:
     """The conditions, each with the equation that it closes. Those of "all" that a face cannot
     use are left out.
@@ -166,6 +180,7 @@ def assigned(model: Model) -> tuple[Condition, ...]:
                 "each unknown must appear in an equation of its own"
             )
         order = [int(table[index, pairs[index]]) for index in range(count)]
+        _refuse_crossed(model, [(e, pairs[e]) for e in range(count) if order[e] == 1], number)
         faces = [] if axis.periodic else [2 * number, 2 * number + 1][axis.has_centre :]
         for face in faces:
             inflow = {e: order[e] == 2 or _inflow(model, e, face) for e in range(count) if order[e]}

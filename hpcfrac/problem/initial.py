@@ -9,7 +9,9 @@ from typing import Any
 from sympy import Expr, S
 
 from hpcfrac.errors import InputError, located
+from hpcfrac.expressions.calculus import orders
 from hpcfrac.expressions.convert import as_expression, opaque_arguments
+from hpcfrac.expressions.operators import riemann_liouville
 from hpcfrac.expressions.values import choice
 from hpcfrac.problem.gridded import GridValues, initial_entries, is_array
 from hpcfrac.problem.model import Model
@@ -48,6 +50,19 @@ def _listed(stated: object, model: Model, words: Vocabulary) -> tuple[Expr, ...]
 
 def read_initial(stated: object, model: Model, words: Vocabulary) -> tuple[tuple[Expr, ...], ...]:
     """`model` has all but these."""
+    data = _as_stated(stated, model, words)
+    for index, name in enumerate(model.unknowns):
+        kinds = {call.func for call in model.time_calls if index in orders(call)}
+        if kinds == {riemann_liouville} and any(datum != 0 for datum in data[index]):
+            raise InputError(
+                f"{model.initial_key(index)}: riemann_liouville({name}, a) takes no value at t0, "
+                f"so this one would have no effect. Write caputo({name}, a) to start from it, or "
+                'state [equation] with derivative = "riemann-liouville" for fractional data'
+            )
+    return data
+
+
+def _as_stated(stated: object, model: Model, words: Vocabulary) -> tuple[tuple[Expr, ...], ...]:
     if stated is not None and not isinstance(stated, Mapping):
         with located("initial.values"):
             return (_listed(stated, model, words),)

@@ -37,6 +37,7 @@ class Kernel:
     #: For an order that varies: its values at given offsets from t0, and a few that span them.
     orders: Callable[[Array], Array] | None = None
     references: Array | None = None
+    may_be_bounded: bool = False  # then f may jump where its equation's data do
 
 
 @cache
@@ -93,6 +94,10 @@ class Remembered:
         own = width * np.einsum("pml,lmn->pmn", by_node, _correlations(N)) + instant[
             ..., None
         ] * np.eye(N)
+        if kernel.may_be_bounded:
+            # The part that is constant over the slab gives f's own change, jump and all.
+            level = weights[0, 0] @ np.exp(-ladder.rates(len(moments)) * width)
+            own = own + level * width * (np.linalg.inv(self._slab.C) - _correlations(N)[0])
         if not self.last_width:
             return own, None
         state, absorbed = self.tracks[kernel.level, ladder][:, strip], self._absorbed(ladder)

@@ -65,12 +65,17 @@ def _decay_series(count: int) -> Array:
     return np.cumprod(ratios, axis=0)
 
 
+@cache
+def _weighted_legendre(count: int) -> tuple[Array, Array]:
+    points, weights = gauss(56)
+    return points, weights[:, None] * legendre_values(points, count)
+
+
 def decay_moments(z: Array, count: int) -> Array:
     """(z, count): the integrals over [0, 1] of ``exp(-z x)`` times each Legendre polynomial."""
-    points, weights = gauss(56)
+    points, table = _weighted_legendre(count)
     moments = np.empty((len(z), count))
     mild = z < 100
-    table = weights[:, None] * legendre_values(points, count)
     moments[mild] = np.expm1(-z[mild, None] * points) @ table
     moments[mild, 0] += 1
     # Integration by parts ends after `count` terms, and exp(-z) is below rounding.

@@ -14,6 +14,12 @@ from hpcfrac.problem.model import End, GlobalSettings, Model
 from hpcfrac.spatial.line.closure import Closure, EndKind, close, stable_alpha
 from hpcfrac.spatial.line.scheme import SpaceScheme
 
+_END_WEIGHTS = {
+    2: (1 / 2,),
+    4: (3 / 8, 7 / 6, 23 / 24),
+    6: (95 / 288, 317 / 240, 23 / 30, 793 / 720, 157 / 160),
+}
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -104,7 +110,7 @@ class Grid:
     def weights(self) -> Array:
         """The quadrature on this rank's nodes under which sealed ends conserve mass.
 
-        At order 2 it is the trapezoid rule.
+        At order 2 it is the trapezoid rule. At an end with a given value it is Gregory's.
         """
         weights = np.ones(len(self.nodes))
         ends = (self.rank == 0, self.rank == self.ranks - 1)
@@ -114,8 +120,9 @@ class Grid:
                 start = int(closure.kind.value)
                 inwards[:start] = 0
                 inwards[start : start + len(closure.weights)] += closure.weights - 1
-            elif ends[side]:
-                inwards[0] = 0.5
+            elif closure or ends[side]:
+                rule = _END_WEIGHTS[self.scheme.order if closure and self.M >= 8 else 2]
+                inwards[: len(rule)] = rule
         return weights * self.dx
 
     def check(self) -> None:
