@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from hpcfrac.errors import HpcfracError, OutputError, SolverError, located
 from hpcfrac.io.staging import check_writable
-from hpcfrac.march.run import Run
 from hpcfrac.march.sampling import Frames
+from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.runtime.stopping import Stopper
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def partial_name(output: Path) -> Path:
 
 class Job:
     def __init__(
-        self, run: Run, output: Path | None, checkpoint: Path | None, stopper: Stopper
+        self, run: CheckedRun, output: Path | None, checkpoint: Path | None, stopper: Stopper
     ) -> None:
         self._run, self._output, self._checkpoint, self._stopper = run, output, checkpoint, stopper
         self._writer: ResultWriter | None = None

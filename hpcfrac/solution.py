@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown, suggestion
 from hpcfrac.march.block_solver import Step
-from hpcfrac.march.run import Run
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.statement import Problem
+from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.spatial.law import Law
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Solution:
     """
 
     def __init__(
-        self, run: Run, steps: list[Step], frames: list[Frames], summary: dict[str, Any]
+        self, run: CheckedRun, steps: list[Step], frames: list[Frames], summary: dict[str, Any]
     ) -> None:
         self._run, self._steps, self._frames = run, steps, frames
         self.problem: Problem = run.problem
@@ -168,7 +168,7 @@ class Solution:
         import xarray
 
         from hpcfrac.io.contents import Contents
-        from hpcfrac.io.transfer import everywhere
+        from hpcfrac.spatial.layout import everywhere
 
         team, contents = self._run.team, Contents(self._run)
         series = zip(*map(contents.series_of, self._frames), strict=True)

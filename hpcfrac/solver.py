@@ -10,9 +10,10 @@ from hpcfrac.block import Term
 from hpcfrac.engines.startup import choose
 from hpcfrac.errors import InputError, SolverError, shown
 from hpcfrac.march.block_solver import Step
-from hpcfrac.march.run import Run, Settings
+from hpcfrac.march.run import Settings
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.statement import Problem
+from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 from hpcfrac.solution import Solution
@@ -45,7 +46,7 @@ def solve(
     name, comm = choose(engine, comm)
     team, clock = Team(comm), Clock()
     with team.guard(), clock.stage("setup"):
-        run = Run(
+        run = CheckedRun(
             problem, team, Settings(name, petsc_options, preconditioner, threads, dense), clock
         )
         run.check_fit()

@@ -49,6 +49,7 @@ def heat(alpha=0.5, initial="sin(pi*x)", rtol=1e-8, **changes):
         "x": (0, 1),
         "t": (0, 2),
         "M": 99,
+        "check": False,
         "initial": [initial] + [0] * (p - 1) if not isinstance(initial, list) else initial,
         "left": {"u": 0},
         "right": {"u": 0},
@@ -180,4 +181,19 @@ MIXTURE = {
         "e": "integral(c_x^2 + w)",
         "f": "flux(c, left) - flux(m, right)",
     },
+}
+
+
+# A stretched sphere with a coat and a point mass.
+BEAD = {
+    "equations": {"u": "caputo(u, 0.6) = div(where(x < 0.7, 1, 0.1)*grad(u))"},
+    "geometry": "sphere",
+    "x": (0, 1),
+    "t": (0, 1),
+    "M": 41,
+    "points": {"x": "s*(3 - s)/2"},
+    "initial": "1 + delta(x - 0.5)/99",
+    "right": {"flux": 0},
+    "time": Slabs(rtol=1e-5),
+    "times": 4,
 }

@@ -28,12 +28,18 @@ def main(options: Namespace) -> int:
     problem, engine, team = open_problem(options)
     from hpcfrac.io.figures import save_figure
     from hpcfrac.io.records import as_csv, make_folder, write_text
+    from hpcfrac.march.run import Settings
     from hpcfrac.solver import solve
     from hpcfrac.studies import convergence
 
     folder = options.output or Path(f"{options.problem.stem}-converge")
     kinds = {"space": convergence.space_levels, "time": convergence.time_levels}
     with located(options.problem):
+        if problem.x is None:
+            if options.space:
+                raise InputError("--space: the problem has no domain.x to refine")
+            del kinds["space"]
+        problem = convergence.on_fixed_grid(problem, team, Settings(engine))
         asked = [name for name in kinds if getattr(options, name)] or list(kinds)
         levels = {name: list(kinds[name](problem, options.levels)) for name in asked}
     with team.together():

@@ -43,6 +43,10 @@ def dry_run(options: Namespace, output: Path | None) -> int:
         check_writable(output)
     per_rank = plan.memory(_system(plan, options.threads), engine) + _INTERPRETER_BYTES
     warnings = list(plan.space.warnings)
+    if model.space_rtol:
+        warnings.append(
+            "space.rtol chooses the grid as the run starts; these sizes are for space.M"
+        )
     if plan.unknowns >= 2**31:
         warnings.append("this many unknowns need a PETSc configured --with-64-bit-indices")
     if per_rank * ranks > (free := resources.node_memory()):

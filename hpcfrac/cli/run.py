@@ -62,8 +62,13 @@ def _report(summary: dict[str, Any], written: Path | None) -> None:
     }
     if "error_estimate" in summary:
         lines["error in time"] = f"{summary['error_estimate']:.1e} (estimated)"
+    if summary.get("space_error_estimate") is not None:
+        grid = " by ".join(f"{count:,}" for count in summary["points"])
+        lines["error in space"] = (
+            f"{summary['space_error_estimate']:.1e} (estimated), on {grid} points"
+        )
     if summary.get("error") is not None:
-        lines["error"] = f"{summary['error']:.3e} from equation.exact"
+        lines["error"] = f"{summary['error']:.3e} from the exact solution"
     for name, value in summary.get("probes", {}).items():
         lines[f"{name} ="] = (
             f"{'not finite' if value is None else format(value, '.10g')} at the end"
@@ -88,11 +93,17 @@ def main(options: Namespace) -> int:
         problem, engine, team = open_problem(options)
         with team.guard():
             from hpcfrac.job import Job
-            from hpcfrac.march.run import Run, Settings
+            from hpcfrac.march.run import Settings
+            from hpcfrac.refinement.run import CheckedRun
 
             settings = Settings(engine, None, options.preconditioner, options.threads)
+            axes = None
+            if checkpoint and problem._model.space_rtol:
+                from hpcfrac.io.checkpoint import saved_axes
+
+                axes = saved_axes(checkpoint, problem._model, team)
             with located(options.problem):
-                run = Run(problem, team, settings, clock)
+                run = CheckedRun(problem, team, settings, clock, axes)
             job = Job(run, output, checkpoint, stopper)
             job.check()
     if not checkpoint:

@@ -9,9 +9,12 @@ from pathlib import Path
 from hpcfrac.cli import console
 from hpcfrac.engines.startup import engine_name, require_petsc
 from hpcfrac.errors import InputError, SolverError, located
+from hpcfrac.march.run import Settings
 from hpcfrac.problem.fingerprint import fingerprint
 from hpcfrac.problem.reader import load
 from hpcfrac.runtime.launcher import launch
+from hpcfrac.runtime.team import Team
+from hpcfrac.studies.convergence import on_fixed_grid
 from hpcfrac.studies.scaling import Study, plan_points
 from hpcfrac.studies.scaling_report import collect
 from hpcfrac.studies.submission import submit
@@ -30,18 +33,26 @@ _FORMATS = {
 
 
 def _new_study(options: Namespace) -> Study:
-    model = load(options.problem, *options.set)._model
+    problem, fixed = load(options.problem, *options.set), []
     with located(options.problem):
+        stated, model = problem._model, on_fixed_grid(problem, Team(), Settings("serial"))._model
+        if stated.space_rtol:  # every run divides the same chosen grid
+            fixed += [
+                "space.rtol=0",
+                *(f"space.points.{a.name}={a.all_points().tolist()}" for a in model.axes),
+            ]
         points = plan_points(options.kind, model, options.ranks, options.M)
+    for _, M in points if model.axes[0].points is not None else ():  # listed points need their M
+        load(options.problem, *options.set, *fixed, f"space.M={M}")
     engine = engine_name(options.engine)
     if points[-1][0] > 1:
         require_petsc(engine, points[-1][0])
-    settings = [f"--set={setting}" for setting in options.set]
+    settings = [f"--set={setting}" for setting in (*options.set, *fixed)]
     study = Study(
         folder=options.output or Path(f"{options.problem.stem}-{options.kind}"),
         kind=options.kind,
         problem=str(options.problem.resolve()),
-        fingerprint=fingerprint(model),
+        fingerprint=fingerprint(stated),
         arguments=[*settings, f"--engine={engine}", f"--threads={options.threads}", *options.petsc],
         launcher=options.launcher or os.environ.get("HPCFRAC_LAUNCHER"),
         points=points,

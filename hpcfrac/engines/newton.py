@@ -67,6 +67,8 @@ class Newton:
         self.negligible = 0.0
         #: Whether the engine takes its steps through `bent`.
         self.bends = True
+        #: The relative error at which it stops.
+        self.target = _TARGET
         self.between_steps: Callable[[], bool] = lambda: False
         self.begin(1)
 
@@ -164,13 +166,13 @@ class Newton:
 
     def _settled(self) -> bool:
         *earlier, size = self._sizes
-        if size <= 2 * EPS:
+        if size <= max(2 * EPS, self.target):
             return True
-        if not earlier:
-            return False
+        if not earlier:  # a direct solve of a linear system loses only so many digits
+            return self.system.linear and self.preconditioner.direct and self.target > 1e-8
         rate = size / earlier[-1] if earlier[-1] else math.inf
         expected = rate if self.system.linear else rate**1.5
-        if rate < 0.7 and size * max(expected, self._forcing) <= _TARGET:
+        if rate < 0.7 and size * max(expected, self._forcing) <= self.target:
             return True
         stuck = len(earlier) >= 3 and min(self._sizes[-3:]) > 0.7 * min(self._sizes[:-3])
         if (rate >= 0.7 and size < 1e-12) or (stuck and max(self._sizes[-2:]) < self.system.floor):

@@ -10,13 +10,17 @@ from pathlib import Path
 from typing import IO, Any
 
 import h5py
+import numpy as np
 
 from hpcfrac.errors import InputError, located
 from hpcfrac.io.results import ResultWriter, refuse_newer
 from hpcfrac.io.staging import StagedFile
 from hpcfrac.io.transfer import collect, copy_dataset, distribute
-from hpcfrac.march.run import Run
+from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.fingerprint import fingerprint
+from hpcfrac.problem.model import Model
+from hpcfrac.refinement.run import CheckedRun
+from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.layout import Share
 
 FORMAT_VERSION = 2
@@ -40,12 +44,12 @@ def _header(file: IO[bytes] | StagedFile, version: int = FORMAT_VERSION) -> byte
     return text.encode().ljust(_HEADER, b"\0")
 
 
-def _share(run: Run, name: str) -> Share:
+def _share(run: CheckedRun, name: str) -> Share:
     space = run.plan.space
-    return space.row_share if name in ("end", "iterate") else space.term_share
+    return space.row_share if name in ("end", "iterate", "samples") else space.term_share
 
 
-def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
+def save(path: Path, run: CheckedRun, writer: ResultWriter | None) -> None:
     """Replace the checkpoint in one step, so that a kill at any moment leaves a whole one."""
     team, (scalars, arrays) = run.team, run.state()
     with ExitStack() as stack:
@@ -70,7 +74,7 @@ def save(path: Path, run: Run, writer: ResultWriter | None) -> None:
                             series, file.create_dataset(f"output/{name}", series.shape, float)
                         )
                     file["state"] = json.dumps(
-                        {"problem": fingerprint(run.plan.model), "run": scalars}
+                        {"problem": fingerprint(run.problem._model), "run": scalars}
                     )
                     file.close()
                 header = _header(staged)
@@ -108,7 +112,18 @@ def _open(path: Path, stack: ExitStack) -> Any:
         raise InputError(f"the checkpoint cannot be read: {error.strerror or error}") from None
 
 
-def resume(path: Path, run: Run, writer: ResultWriter | None) -> None:
+def saved_axes(path: Path, model: Model, team: Team) -> list[Axis] | None:
+    """The grid that was chosen for this very problem, if a checkpoint holds one."""
+    points = None
+    with ExitStack() as stack, team.together(), located(path):
+        if team.leads and path.exists():
+            state = json.loads(_open(path, stack)["state"][()])
+            points = state["run"].get("points") if state["problem"] == fingerprint(model) else None
+    points = team.share(points)
+    return points and [a.with_points(np.array(x)) for a, x in zip(model.axes, points, strict=True)]
+
+
+def resume(path: Path, run: CheckedRun, writer: ResultWriter | None) -> None:
     """On any number of ranks, and with either engine."""
     team, file, found = run.team, None, None
     with ExitStack() as stack:
@@ -116,7 +131,7 @@ def resume(path: Path, run: Run, writer: ResultWriter | None) -> None:
             if team.leads:
                 file = _open(path, stack)
                 state = json.loads(file["state"][()])
-                ours = fingerprint(run.plan.model)
+                ours = fingerprint(run.problem._model)
                 theirs = state["problem"]
                 if differs := [
                     _KEYS.get(k, k) for k in ours | theirs if ours.get(k) != theirs.get(k)

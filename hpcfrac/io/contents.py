@@ -15,8 +15,8 @@ from hpcfrac.arrays import Array
 from hpcfrac.spatial.layout import Share
 
 if TYPE_CHECKING:
-    from hpcfrac.march.run import Run
     from hpcfrac.march.sampling import Frames
+    from hpcfrac.refinement.run import CheckedRun
 
 FORMAT_VERSION = 2
 RESIDUALS = {
@@ -35,7 +35,7 @@ class Variable:
 
 
 class Contents:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: CheckedRun) -> None:
         model, space = self._model, self._space = run.plan.model, run.plan.space
         self._run, self.share = run, space.layout.kept_share(model.stride)
         self.grid = tuple(axis.name for axis in reversed(model.axes))

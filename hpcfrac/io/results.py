@@ -19,14 +19,14 @@ from hpcfrac.io.staging import StagedFile
 from hpcfrac.io.transfer import PIECE_VALUES, collect, copy_dataset, piece_shape
 
 if TYPE_CHECKING:
-    from hpcfrac.march.run import Run
     from hpcfrac.march.sampling import Frames
+    from hpcfrac.refinement.run import CheckedRun
 
 
 class ResultWriter:
     """Every rank calls every method. Only the leader has the file."""
 
-    def __init__(self, path: Path, run: Run, exclusive: bool = False) -> None:
+    def __init__(self, path: Path, run: CheckedRun, exclusive: bool = False) -> None:
         self.path, self._team, self._contents = path, run.team, Contents(run)
         in_space = self._contents.in_space()
         self._staged: StagedFile | None = None

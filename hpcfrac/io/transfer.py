@@ -84,14 +84,6 @@ def distribute(team: Team, dataset: Any, height: int, share: Share) -> Array:
     return local
 
 
-def everywhere(team: Team, local: Array, share: Share) -> Array:
-    """The whole grid on every rank. `local` may have leading axes."""
-    whole = np.empty((*local.shape[: local.ndim - len(share.shape)], *share.shape))
-    for box, part in team.everyone((share.held, local)):
-        whole[(slice(None),) * (whole.ndim - len(box)) + box] = part
-    return whole
-
-
 def copy_dataset(source: Any, target: Any) -> None:
     """The whole of `source`, into the leading rows of `target`."""
     for place in pieces(source.shape):

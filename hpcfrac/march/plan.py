@@ -48,7 +48,9 @@ class Plan:
         if isinstance(time, GlobalSettings):
             return time.N
         oscillates = self.persistence > _RINGING or self.timeline.turns() > _MANY_TURNS
-        return MOST_NODES if oscillates else nodes_for(time.rtol or time.atol)
+        return (
+            MOST_NODES if oscillates else max(nodes_for(time.rtol or time.atol), time.least_nodes)
+        )
 
     @property
     def unknowns(self) -> int:

@@ -17,19 +17,23 @@ from hpcfrac.problem.probes import Reading, at_point, through_face
 from hpcfrac.spatial.space import System
 
 
-def point_weights(axis: Axis, x: float, derivative: int, order: int) -> tuple[Array, Array]:
-    """The nodes around x, and the weights that give the value or a derivative there."""
+def point_weights(axis: Axis, x: Array, derivative: int, order: int) -> tuple[Array, Array]:
+    """For each x, the nodes around it and the weights that give the value or a derivative there."""
     count = min(order + 2, axis.M + 2 - axis.periodic)
     if axis.points is None:
-        cell = math.floor((x - axis.interval[0]) / axis.length * (axis.M + 1))
+        cell = np.floor((x - axis.interval[0]) / axis.length * (axis.M + 1)).astype(int)
     else:
-        cell = int(np.searchsorted(axis.points, x, "right")) - 1
+        cell = np.searchsorted(axis.points, x, "right") - 1
     first = cell + 1 - count // 2
-    nodes = np.arange(count) + (first if axis.periodic else min(max(first, 0), axis.M + 2 - count))
+    nodes = (
+        np.arange(count)
+        + (first if axis.periodic else np.clip(first, 0, axis.M + 2 - count))[:, None]
+    )
     turns, nodes = np.divmod(nodes, axis.M + 1) if axis.periodic else (0, nodes)
-    gaps = axis.position(nodes) + turns * axis.length - x
-    unit, wanted = np.ptp(gaps), np.arange(count) == derivative
-    weights = np.linalg.solve(np.vander(gaps / unit, increasing=True).T, wanted)
+    gaps = axis.position(nodes) + turns * axis.length - x[:, None]
+    unit = np.ptp(gaps, axis=1, keepdims=True)
+    powers = (gaps / unit)[:, None, :] ** np.arange(count)[:, None]
+    weights = np.linalg.solve(powers, (np.arange(count) == derivative)[None, :, None] * 1.0)[..., 0]
     return nodes, weights * math.factorial(derivative) / unit**derivative
 
 
@@ -37,7 +41,9 @@ def value_at(plan: Plan, values: Array, place: list[float], axes: str = "") -> A
     """This rank's part of a value between nodes. `values` ends with the layout's shape."""
     layout = plan.space.layout
     for axis, own, x in zip(layout.axes, layout.nodes, place, strict=True):
-        nodes, weights = point_weights(axis, x, axes.count(axis.name), plan.model.order)
+        (nodes,), (weights,) = point_weights(
+            axis, np.array([x]), axes.count(axis.name), plan.model.order
+        )
         mine = (nodes >= own.start) & (nodes < own.stop)
         values = values[..., nodes[mine] - own.start] @ weights[mine]
     return values

@@ -25,7 +25,7 @@ from hpcfrac.march.probing import Probes
 from hpcfrac.march.sampling import Frames, Sampler
 from hpcfrac.march.slabs import SlabMarch
 from hpcfrac.march.validity import Validity
-from hpcfrac.problem.statement import Problem
+from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.heap import huge_pages
@@ -35,6 +35,7 @@ from hpcfrac.runtime.threads import Threads
 from hpcfrac.spatial.space import Resources
 from hpcfrac.system.assembled import make_system
 
+_ROUGH = 1e-3  # of the tolerance
 PRECONDITIONERS = ("auto", "fast", "exact")
 
 
@@ -47,28 +48,30 @@ class Settings:
     preconditioner: str = "auto"
     threads: int = 1
     keeps_slabs: bool = False  # whether the caller holds on to every step
+    rough: bool = False  # solve no more closely than the tolerance asks, and audit nothing
+
+    def __post_init__(self) -> None:
+        if self.preconditioner not in PRECONDITIONERS:
+            hint = suggestion(str(self.preconditioner), PRECONDITIONERS)
+            raise InputError(f"unknown preconditioner; {hint}")
+        if not (isinstance(self.threads, int) and 1 <= self.threads <= 1024):
+            raise InputError(f"threads must be a whole number from 1 to 1024, not {self.threads}")
+        if self.petsc_options and self.engine != "petsc":
+            raise InputError("PETSc options have no effect on the serial engine; use the petsc one")
 
 
 class Run:
     """Building a run allocates nothing large. `started` does, and `march` solves."""
 
-    def __init__(self, problem: Problem, team: Team, settings: Settings, clock: Clock) -> None:
-        if settings.preconditioner not in PRECONDITIONERS:
-            hint = suggestion(str(settings.preconditioner), PRECONDITIONERS)
-            raise InputError(f"unknown preconditioner; {hint}")
-        if not (isinstance(settings.threads, int) and 1 <= settings.threads <= 1024):
-            raise InputError(
-                f"threads must be a whole number from 1 to 1024, not {settings.threads}"
-            )
-        if settings.petsc_options and settings.engine != "petsc":
-            raise InputError("PETSc options have no effect on the serial engine; use the petsc one")
-        self.problem, self.team, self.settings, self.clock = problem, team, settings, clock
-        self.warnings = Notices()
+    def __init__(
+        self, model: Model, team: Team, settings: Settings, clock: Clock, warnings: Notices
+    ) -> None:
+        self.team, self.settings, self.clock, self.warnings = team, settings, clock, warnings
         if settings.engine == "petsc":
             from hpcfrac.engines import petsc
 
             petsc.log_to_petsc(clock)
-        self.plan = plan = make_plan(problem._model, team.rank, team.size)
+        self.plan = plan = make_plan(model, team.rank, team.size)
         self.system = make_system(
             plan.space, plan.N, Resources(team, Threads(settings.threads), clock)
         )
@@ -106,9 +109,11 @@ class Run:
                 stack.enter_context(threadpool_limits(1))
             self.newton = Newton(self.system, self.settings.preconditioner)
             stack.callback(self.newton.release)
+            if self.settings.rough and isinstance(plan.model.time, SlabSettings):
+                self.newton.target = _ROUGH * plan.model.time.rtol
             engine = self._engine(stack)
             self.ledger = Ledger(plan.space)
-            solver = BlockSolver(self.newton, engine, plan.model)
+            solver = BlockSolver(self.newton, engine, plan.model, not self.settings.rough)
             initial = initial_data(plan, team)
             if plan.marches:  # the global scheme meets all its data as it is built
                 check_data(plan, self.system)
@@ -208,7 +213,7 @@ class Run:
             sink(Frames(times[batch], u, probes, np.array(residuals[batch])))
 
     def _check_range(self, piece: Piece, offsets: Array, exact: bool) -> None:
-        if self._validity.active:
+        if self._validity.active and not self.settings.rough:
             found = self._validity.warnings(piece.at(offsets), offsets, self.scheme.atol, exact)
             for subject, message in found:
                 self.warnings.warn(message, subject)
@@ -267,7 +272,8 @@ class Run:
         ).tolist()
         if error == np.inf:
             self.warnings.warn(
-                "equation.exact is not finite at some output points, so no error is given"
+                f"{self.plan.model.exact_key} is not finite at some output points, so no error "
+                "is given"
             )
         summary = {
             "status": status,
@@ -275,6 +281,7 @@ class Run:
             "ranks": self.team.size,
             "threads": self.settings.threads,
             "unknowns": self.plan.unknowns,
+            "points": [axis.M + 2 for axis in self.plan.model.axes],
             "slabs": self.scheme.slabs,
             "time_reached": self.plan.model.t[1]
             if self.scheme.done

@@ -26,6 +26,7 @@ from hpcfrac.temporal.radau import RadauSlab
 
 _SAFETY = 0.25  # the share of the tolerance that one slab may take
 _CAUTION = 30.0  # on the estimate of how an error is felt later
+_HIDDEN = 100.0
 _ROUNDINGS = 60.0  # in units of eps: what rounding alone puts into the last coefficients
 _NOISE = 30.0  # likewise, in units of Newton's last steps where they no longer shrink
 _WIDEN = 0.04  # a ratio at which the controller widens the slabs gently
@@ -62,6 +63,7 @@ class Tolerance:
         assert isinstance(model.time, SlabSettings)
         self._system, self._slab, self._settings = system, slab, model.time
         self._persistence = _CAUTION * plan.persistence
+        self._hollow = model.starts_without_capacity
         self._remembers, self._unbounded, self._alpha = (
             model.remembers,
             model.unbounded,
@@ -105,6 +107,8 @@ class Tolerance:
         """
         later = 0.0 if len(place.outputs) else min(place.distance, growth_time)
         weight = min(self._persistence * (place.reach + place.width) / later, 1.0) if later else 1.0
+        if self._hollow:  # nothing is forgotten, and most of the rate precedes the first node
+            weight = 1.0 if place.elapsed else _HIDDEN
         felt_over = 1.0 if self._alpha > 1 else max(later, place.width)
         return weight, (place.width / felt_over) ** (1 - self._alpha)
 

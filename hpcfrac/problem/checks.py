@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
+from hpcfrac.expressions.calculus import expanded
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.operators import TimeCall
-from hpcfrac.expressions.symbols import LAG, ORDER, highest_derivative, holds_u, jet
+from hpcfrac.expressions.operators import PARTIALS, TimeCall, radial
+from hpcfrac.expressions.symbols import (
+    LAG,
+    ORDER,
+    highest_derivative,
+    holds_u,
+    jet,
+    jets_in,
+    unknown,
+)
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import SIDES, LineModel, Model
 
@@ -107,7 +117,7 @@ def check_conditions(model: LineModel) -> None:
 
 def check_tables(model: Model) -> None:
     """Tables of x and t must cover the domain. Those of u are checked against the solution."""
-    exact = [("equation.exact", formula, None) for formula in model.exact.values()]
+    exact = [(model.exact_key, formula, None) for formula in model.exact.values()]
     for key, formula, face in [*model.formulas(), *exact]:
         for call in formula.atoms(TableCall):
             if not holds_u(call) and not call.has(LAG, ORDER):
@@ -166,6 +176,31 @@ def ill_posed(model: LineModel, K: Expr) -> str | None:
         cause = f"diffusion needs alpha <= 2, and alpha is {model.alpha:g}"
     else:
         return None
+    return _ill_posed(cause)
+
+
+def backward_diffusion(model: Model) -> list[str]:
+    """The same for equations of second order, as far as each unknown's own diffusion shows it."""
+    found, points = [], model.sample_points(_PROBES)
+    start = model.initial_terms.get(0.0, {})
+    for (index, e), (k, axis) in product(enumerate(model.equations), enumerate(model.axes)):
+        whole = (PARTIALS[k](e.K[k]) + e.source).replace(radial, PARTIALS[0])
+        whole = expanded(whole.replace(lambda g: isinstance(g, TimeCall), lambda g: g.args[0]))
+        own = unknown(index, axis.name * 2)
+        second = [jet for jet, (_, axes) in jets_in(whole).items() if axes == axis.name * 2]
+        if second == [own] and model.order_of[index]:
+            slope = derivative(whole, own)
+            state = {
+                jet.name: start[i](**points)[:, None] if i in start and not axes else np.zeros(1)
+                for jet, (i, axes) in jets_in(slope).items()
+            }
+            values = np.nan_to_num(model.everywhere(slope, None, **state), posinf=0, neginf=0)
+            if values.min() < -1e-9 * np.abs(values).max():
+                found.append(_ill_posed(f"{model.spelled(own)} has the sign of backward diffusion"))
+    return found[:1]
+
+
+def _ill_posed(cause: str) -> str:
     return (
         f"the problem is ill-posed: {cause}. Short waves grow without bound, and the faster the "
         "shorter they are, so refining the grid will not converge"

@@ -2,25 +2,127 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from hpcfrac import limits
-from hpcfrac.errors import located
-from hpcfrac.expressions.values import flag
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, located, shown
+from hpcfrac.expressions.convert import as_expression
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.parser import Scope
+from hpcfrac.expressions.symbols import SHARE
+from hpcfrac.expressions.values import Constants, as_list, choice, flag, is_list, keyed
 from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.statement import DefaultCount
 from hpcfrac.problem.vocabulary import Definitions
 
 if TYPE_CHECKING:
     from hpcfrac.problem.statement import Problem
 
+_GEOMETRIES = {"cartesian": 1.0, "cylinder": 2.0, "sphere": 3.0}
+_SYNONYMS = {"cylindrical": "cylinder", "polar": "cylinder", "spherical": "sphere"}
+_DEFAULT_M = (199, 127, 47)
+
+
+def coordinates_of(problem: Problem) -> str:
+    given = [getattr(problem, name, None) is not None for name in "xyz"]
+    if given != sorted(given, reverse=True):
+        lacking = "xyz"[given.index(False)]
+        raise InputError(f"domain.{lacking} is missing; the axes are x, then y, then z")
+    return "xyz"[: max(sum(given), 1)]
+
+
+def _dimension(stated: object, read: Constants, axes: int) -> float:
+    word = stated.strip().lower() if isinstance(stated, str) else ""
+    if word.isalpha() and str(stated).strip() not in read.scope.symbols:
+        dimension = _GEOMETRIES[choice(_SYNONYMS.get(word, word), _GEOMETRIES, "geometry")]
+    else:
+        dimension = read.real(stated)
+    if not 0 < dimension <= limits.DIMENSION:
+        raise InputError(
+            f"the radial dimension must be above 0 and at most {limits.DIMENSION}, not "
+            f"{dimension:g}"
+        )
+    if dimension != 1 and axes > (2 if dimension == 2 else 1):
+        raise InputError("only a cylinder has a second axis, y, and none has a third; remove it")
+    return dimension
+
+
+def _periodic(stated: object, names: str) -> set[str]:
+    if is_list(stated) or stated in tuple("xyz"):
+        return {choice(name, list(names), "axis") for name in as_list(stated)}
+    return set(names) if flag(stated) else set()
+
+
+def _spread(stated: Any, axis: Axis, given_M: bool, named: Definitions) -> Array:
+    if is_list(stated):
+        points = np.array(named.constants.reals(stated, limits.POINTS))
+        if len(points) < 3:
+            raise InputError("a grid needs both ends and a point between them")
+        if given_M and (axis.M + 1) % (len(points) - 1):
+            raise InputError(
+                f"there are {len(points)}, but space.M is {axis.M}; leave M out, or make M + 1 a "
+                f"multiple of {len(points) - 1} to divide each interval"
+            )
+        return axis.with_points(points).resized(axis.M).all_points() if given_M else points
+    if axis.M > limits.POINTS:
+        raise InputError(f"an uneven axis has more points than the limit of {limits.POINTS:,}")
+    scope = Scope({**named.symbols, "s": SHARE}, named.scope.functions, named.scope.barred)
+    shares = np.arange(axis.M + 2) / (axis.M + 1)
+    return Numeric(as_expression(stated, scope, ["s"]), named.values)(s=shares) + 0 * shares
+
+
+def _with_points(stated: Any, axis: Axis, given_M: bool, named: Definitions) -> Axis:
+    points, (a, b) = _spread(stated, axis, given_M, named), axis.interval
+    if not np.all(np.abs(points[[0, -1]] - (a, b)) <= 1e-9 * (b - a)):
+        raise InputError(
+            f"the points run from {points[0]:g} to {points[-1]:g}, but the domain from {a:g} to "
+            f"{b:g}" + f'; scale them, as "{a:g} + {b - a:g}*s^2"' * (not is_list(stated))
+        )
+    points[[0, -1]] = a, b
+    for k in np.flatnonzero(~(np.diff(points) > 4 * np.spacing(np.abs(points[1:]))))[:1]:
+        raise InputError(
+            f"the points must rise, but {points[k]:.17g} is followed by {points[k + 1]:.17g}"
+        )
+    return axis.with_points(points)
+
 
 def read_axes(problem: Problem, named: Definitions) -> tuple[Axis, ...]:
-    read = named.constants
+    read, names = named.constants, coordinates_of(problem)
     if problem.x is None:  # equations in time alone
         return (Axis("x", (0.0, 1.0), 1),)
-    with located("domain.x"):
-        interval = read.interval(problem.x)
+    given_M = not isinstance(problem.M, DefaultCount)
     with located("space.M"):
-        M = read.whole(problem.M, 1, limits.M)
+        sizes = as_list(problem.M if given_M else _DEFAULT_M[len(names) - 1])
+        if len(sizes) not in (1, len(names)):
+            raise InputError(
+                f"expected one number, or one for each of the {len(names)} axes, not "
+                f"{shown(problem.M)}"
+            )
+        counts = [read.whole(size, 1, limits.M) for size in sizes] * len(names)
     with located("boundary.periodic"):
-        return (Axis("x", interval, M, flag(problem.periodic)),)
+        periodic = _periodic(problem.periodic, names)
+    axes = []
+    for name, M in zip(names, counts, strict=False):
+        with located(f"domain.{name}"):
+            axes.append(Axis(name, read.interval(getattr(problem, name)), M, name in periodic))
+    with located("domain.geometry"):
+        axes[0] = radius = replace(
+            axes[0], dimension=_dimension(problem.geometry, read, len(names))
+        )
+        if radius.dimension != 1 and (radius.interval[0] < 0 or radius.periodic):
+            raise InputError("x is the radius, so it is neither negative nor periodic")
+        if radius.dimension < 1 and radius.has_centre:
+            raise InputError("below a dimension of 1 the centre is singular; begin x above 0")
+    stated = problem.points if isinstance(problem.points, Mapping) else {"x": problem.points}
+    with located("space.points"):
+        spreads = keyed(stated, list(names), "axis")
+    for k, axis in enumerate(axes):
+        if spreads.get(axis.name) is not None:
+            with located(f"space.points.{axis.name}"):
+                axes[k] = _with_points(spreads[axis.name], axis, given_M, named)
+    return tuple(axes)

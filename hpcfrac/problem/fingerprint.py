@@ -9,6 +9,7 @@ from dataclasses import is_dataclass
 import numpy as np
 import sympy
 
+from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.model import End, LineModel, Model, SlabSettings
 
 
@@ -26,6 +27,8 @@ def _spelled(value: object) -> str:
         return _spelled(value.conditions())
     if isinstance(value, SlabSettings):
         return _spelled({key: getattr(value, key) for key in ("rtol", "atol", "breakpoints")})
+    if isinstance(value, Axis):
+        return value.label
     if is_dataclass(value):
         return _spelled(vars(value))
     if isinstance(value, Mapping):
@@ -54,6 +57,8 @@ def fingerprint(model: Model) -> dict[str, str]:
     else:
         keys = ("unknowns", "equations", "initial", "conditions", "exact", "axes")
         parts |= {key: getattr(model, key) for key in keys}
+    if model.space_rtol:
+        parts["space.rtol"] = model.space_rtol
     if model.probes:
         parts["probes"] = model.probes
     return {key: _digest(value) for key, value in parts.items()}

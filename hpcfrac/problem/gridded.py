@@ -53,7 +53,7 @@ def _holds_numbers(rows: Any) -> bool:
     return all(isinstance(entry, numbers.Number) for entry in rows)
 
 
-def digest(values: Array) -> str:
+def _digest(values: Array) -> str:
     return hashlib.sha256(np.ascontiguousarray(values, dtype=float).data).hexdigest()[:16]
 
 
@@ -63,7 +63,7 @@ def recorded(entry: Any) -> Any:
         return entry
     values = np.asarray(entry, dtype=float).squeeze()
     if values.size > _LISTED_POINTS:
-        return f"<{values.size} values on the grid, digest {digest(values)}>"
+        return f"<{values.size} values on the grid, digest {_digest(values)}>"
     return values.tolist()
 
 
@@ -111,7 +111,7 @@ class GridValues:
         if not values.any():  # a Riemann-Liouville solution is bounded only for a plain zero
             return S.Zero
         # The name tells different values apart, in SymPy's cache and in checkpoints.
-        title, points = f"grid_{digest(values)}", [axis.all_points() for axis in self.axes]
+        title, points = f"grid_{_digest(values)}", [axis.all_points() for axis in self.axes]
         node = (
             field_function(title, points, values)
             if values.ndim > 1

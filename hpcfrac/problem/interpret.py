@@ -6,22 +6,24 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import sympy
 from sympy import Expr
 
 from hpcfrac import limits
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.expressions.calculus import expanded, integrated, orders
-from hpcfrac.expressions.functions import FUNCTIONS
-from hpcfrac.expressions.operators import PARTIALS, TIME_OPERATORS, space_operators
+from hpcfrac.expressions.functions import FUNCTIONS, Call, where
+from hpcfrac.expressions.operators import TIME_OPERATORS, space_operators
 from hpcfrac.expressions.symbols import JETS, constant_factor, holds_u, jet
-from hpcfrac.expressions.values import choice
+from hpcfrac.expressions.values import Constants, choice, flag
 from hpcfrac.problem.checks import check_conditions, check_tables
 from hpcfrac.problem.conditions import assigned, read_conditions
-from hpcfrac.problem.domain import read_axes
+from hpcfrac.problem.domain import coordinates_of, read_axes
 from hpcfrac.problem.equations import check_orders, read_equation, short_form
 from hpcfrac.problem.initial import read_initial
 from hpcfrac.problem.model import FACES, GlobalSettings, LineModel, Model, SlabSettings
+from hpcfrac.problem.on_grid import delta
 from hpcfrac.problem.probes import Reading, read_probes, through_face
 from hpcfrac.problem.schedule import output_times, time_settings
 from hpcfrac.problem.vocabulary import Definitions, Vocabulary, checked_names
@@ -85,6 +87,41 @@ def _exact(stated: Any, words: Vocabulary, short: bool) -> dict[int, Expr]:
     return found
 
 
+def _space_rtol(stated: object, read: Constants) -> float:
+    rtol = 0.0 if stated is None else read.real(stated)
+    if rtol and not 1e-12 <= rtol < 1:
+        raise InputError(f"must lie between 1e-12 and 1, not {rtol:g}")
+    return rtol
+
+
+def _check_grid_data(model: Model) -> None:
+    places = [(model.key(k), sympy.Tuple(*e.K)) for k, e in enumerate(model.equations)]
+    for key, formula in [
+        *places,
+        *((c.key, c.value) for c in model.conditions if len(model.axes) == 1),
+    ]:
+        if formula.has(delta):
+            raise InputError(f"{key}: delta(...) belongs in initial values and sources")
+    for key, formula, _ in model.formulas():
+        for node in formula.atoms(Call, sympy.Pow):
+            if node.has(delta) and node.func not in (delta, where):
+                raise InputError(
+                    f"{key}: delta(...) may be multiplied, but not stand under a function or a "
+                    "power"
+                )
+        for mass in formula.atoms(delta) if model.order > 2 and not model.axes[0].periodic else ():
+            near_ends = model.axes[0].position(np.r_[:6, model.M - 4 : model.M + 2])
+            if model.numeric(mass)(x=near_ends[:, None], t=np.linspace(0, model.span, 257)).any():
+                raise InputError(
+                    f"{key}: within six nodes of an end, delta(...) keeps its mass only with "
+                    "space.order = 2"
+                )
+        if model.space_rtol and any(call.random for call in formula.atoms(Call)):
+            raise InputError(
+                f"{key}: noise(...) belongs to one grid, so give space.M instead of space.rtol"
+            )
+
+
 def _on_a_line(model: Model, q: int, K: Expr, source: Expr) -> LineModel:
     common = {field.name: getattr(model, field.name) for field in fields(Model)}
     return LineModel(**common, q=q, K=K, source=source)
@@ -108,9 +145,7 @@ def _most_conservative(model: Model) -> tuple[int, Expr, Expr]:
 def _placed(model: Model, stated: tuple[int, Expr | None] | None) -> Model:
     """On the paper's line where that is faster or is needed, else on a grid of finite volumes."""
     (axis, *others), equations = model.axes, model.equations
-    under = [PARTIALS[k](K) for e in equations for k, K in enumerate(e.K)]
-    everything = sympy.Tuple(*under, *(part for e in equations for part in (e.time, e.source)))
-    highest = max(orders(everything).values())
+    highest = model.derivatives
     needs = {
         "a derivative in space above the second": highest > 2,
         "space.order above 2": model.order > 2 and highest > 0,
@@ -127,10 +162,19 @@ def _placed(model: Model, stated: tuple[int, Expr | None] | None) -> Model:
         raise InputError(
             'the global scheme needs a single term in time, of constant order; use method = "slabs"'
         )
-    if others or len(equations) > 1 or axis.points is not None or axis.dimension != 1:
+    if (
+        others
+        or len(equations) > 1
+        or axis.points is not None
+        or axis.dimension != 1
+        or model.space_rtol
+    ):
+        chosen = ", which space.rtol does not choose" * bool(model.space_rtol)
         for (what, needed), remedy in zip(needs.items(), remedies, strict=True):
             if needed:
-                raise InputError(f"{what} needs one unknown on a uniform Cartesian line; {remedy}")
+                raise InputError(
+                    f"{what} needs one unknown on a uniform Cartesian line{chosen}; {remedy}"
+                )
         return replace(model, conditions=assigned(model))
 
     high_order = highest > 2 or (model.order > 2 and highest > 0)
@@ -154,7 +198,7 @@ def _placed(model: Model, stated: tuple[int, Expr | None] | None) -> Model:
 
 
 def interpret(problem: Problem) -> Model:
-    short, coordinates = problem.equations is None, {"x"}
+    short, coordinates = problem.equations is None, set(coordinates_of(problem))
     unknowns = _unknowns(problem, coordinates)
     taken = {f"{name}{suffix}" for name in unknowns for suffix in ("", "_t", "_tt", "_x", "_xx")}
     named = Definitions(
@@ -203,14 +247,17 @@ def interpret(problem: Problem) -> Model:
         exact=_exact(problem.exact, words, short),
         axes=axes,
         order=int(order),
+        space_rtol=_under("space.rtol", _space_rtol, problem.rtol, read),
+        check=_under("space.check", flag, problem.check) or bool(problem.rtol),
         t=t,
         time=time,
         times=None if times is None else _under("output.times", output_times, times, read, t),
         stride=_under("output.stride", read.whole, problem.stride, 1, limits.M),
-        probes=read_probes(problem.probes, words),
+        probes=read_probes(problem.probes, words, problem.x is not None),
         parameters=named.values,
     )
     check_orders(model)
     model = _placed(replace(model, initial=read_initial(problem.initial, model, words)), stated)
     check_tables(model)
+    _check_grid_data(model)
     return model

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import sympy
@@ -18,9 +17,11 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions import operators as op
+from hpcfrac.expressions.calculus import orders
 from hpcfrac.expressions.evaluate import Numeric, value_of
 from hpcfrac.expressions.symbols import COORDINATES, T, jet, jets_in, unknown_of
 from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.on_grid import with_point_masses
 
 FACES = ("left", "right", "bottom", "top", "back", "front")  # face f is on axis f // 2
 SIDES = FACES[:2]
@@ -56,6 +57,7 @@ class SlabSettings:
     atol: float
     breakpoints: tuple[float, ...]
     atol_follows_data: bool
+    least_nodes: int = 0
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Model:
     exact: Mapping[int, Expr]
     axes: tuple[Axis, ...]
     order: int
+    space_rtol: float  # or 0, if the grid is given
+    check: bool
     t: tuple[float, float]  # as stated, not as offsets
     time: SlabSettings | GlobalSettings
     times: Array | None  # of the output, as stated; None for the global scheme's nodes
@@ -95,9 +99,27 @@ class Model:
     def M(self) -> int:
         return self.axes[0].M
 
-    def on(self, axes: Sequence[Axis]) -> Self:
+    def on(self, axes: Sequence[Axis]) -> Model:
         """The same problem on another grid."""
-        return replace(self, axes=tuple(axes))
+        if all(axis.points is None for axis in axes):
+            return replace(self, axes=tuple(axes))
+        common = {field.name: getattr(self, field.name) for field in fields(Model)}
+        return Model(**common | {"axes": tuple(axes), "order": 2})
+
+    @cached_property
+    def derivatives(self) -> int:
+        """The highest order in space."""
+        under = [op.PARTIALS[k](K) for e in self.equations for k, K in enumerate(e.K)]
+        others = [part for e in self.equations for part in (e.time, e.source)]
+        return max(orders(sympy.Tuple(*under, *others)).values())
+
+    @property
+    def differentiates(self) -> bool:
+        return self.derivatives > 0
+
+    @property
+    def takes_any_grid(self) -> bool:
+        return self.derivatives <= 2 and not self.unbounded
 
     def key(self, equation: int = 0, part: str = "K") -> str:
         """Where the problem file states a part of an equation."""
@@ -116,7 +138,11 @@ class Model:
 
     def numeric(self, expression: Expr) -> Numeric:
         far = abs(self.t[0]) > _FAR * self.span
-        return Numeric(expression, self.parameters, precise=far and expression.has(T))
+        numeric = Numeric(
+            with_point_masses(expression, self.axes), self.parameters, far and expression.has(T)
+        )
+        numeric.expression = expression
+        return numeric
 
     def sample_points(self, most: int, face: int | None = None) -> dict[str, Array]:
         """Coordinates of up to `most` points all over the grid, or over one face of it."""
@@ -141,6 +167,10 @@ class Model:
             yield from ((self.initial_key(index), datum, None) for datum in self.initial[index])
         for condition in self.conditions:
             yield condition.key, condition.value, condition.face
+
+    @property
+    def exact_key(self) -> str:
+        return "equation.exact" if self.short else "output.exact"
 
     def initial_key(self, index: int) -> str:
         return f"initial.{'values' if self.short else self.unknowns[index]}"
@@ -187,6 +217,17 @@ class Model:
         return any(a != b or not a.is_integer() for a, b in self.time_calls.values())
 
     @cached_property
+    def starts_without_capacity(self) -> bool:
+        """Whether the coefficient of a term in time vanishes at t0, as in ``t^0.5*u_t``."""
+        for e in self.equations:
+            factors = e.time.xreplace(dict.fromkeys(e.time.atoms(op.TimeCall), sympy.S.One))
+            if factors.has(T):
+                state = {symbol.name: np.full(1, 0.49) for symbol in jets_in(factors)}
+                if not self.everywhere(factors, None, **state)[..., 0].all():
+                    return True
+        return False
+
+    @cached_property
     def order_of(self) -> tuple[float, ...]:
         """For each unknown, its highest order in time. It is 0 if a constraint gives it."""
         found = [0.0] * len(self.unknowns)
@@ -198,8 +239,7 @@ class Model:
 
     @cached_property
     def initial_terms(self) -> dict[float, dict[int, Numeric]]:
-        """By exponent e and unknown, the data whose part is ``datum * (t - t0)^e / Gamma(e +
-        1)``."""
+        """By exponent e and unknown, the data whose part is datum (t - t0)^e / Gamma(e + 1)."""
         terms: dict[float, dict[int, Numeric]] = {}
         for index, data in enumerate(self.initial):
             for k, datum in enumerate(map(self.numeric, data)):

@@ -72,7 +72,7 @@ def _flux(words: Vocabulary, faces: Mapping[str, Expr], *args: Expr) -> Expr:
     return through_face(whose, sympy.Integer(list(faces.values()).index(args[-1])))
 
 
-def read_probes(stated: object, words: Vocabulary) -> dict[str, Expr]:
+def read_probes(stated: object, words: Vocabulary, in_space: bool) -> dict[str, Expr]:
     taken = {*words.unknowns, *words.coordinates, "weight", "law"}
     faces = {name: sympy.Symbol(name) for name in FACES[: 2 * len(words.axes)]}
     suffixes = ["", *(f"_{c}" for c in words.coordinates)]
@@ -89,6 +89,10 @@ def read_probes(stated: object, words: Vocabulary) -> dict[str, Expr]:
     for name, text in checked_names("output.probes", stated, limits.PROBES, taken).items():
         key = f"output.probes.{name}"
         probes[name] = words.read(key, text, scope)
+        if not in_space:  # each unknown is one number already
+            readings = {reading: reading for reading in probes[name].atoms(Reading)}
+            values = {u: at_point(u, sympy.S.Zero) for u in map(words.jet, words.unknowns)}
+            probes[name] = probes[name].xreplace(readings | values)
         rest = probes[name].xreplace(dict.fromkeys(probes[name].atoms(Reading), T))
         loose = {s for s in rest.free_symbols - {T} if s.name not in words.named.values}
         if loose or rest.has(op.Operator):

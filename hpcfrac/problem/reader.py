@@ -20,14 +20,14 @@ from hpcfrac.expressions.tables import Table
 from hpcfrac.expressions.text import decode, plain, read_bytes
 from hpcfrac.expressions.values import choice, is_list, keyed
 from hpcfrac.problem.gridded import initial_entries, is_array, recorded
-from hpcfrac.problem.statement import Default, Global, Problem, Slabs
+from hpcfrac.problem.statement import Default, DefaultCount, Global, Problem, Slabs
 
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
 _KEYS = {
     "equation": ("alpha", "derivative", "q", "K", "source", "exact"),
-    "domain": ("x", "t"),
+    "domain": ("x", "t", "geometry"),
     "boundary": ("left", "right", "all", "periodic"),
-    "space": ("M", "order"),
+    "space": ("M", "order", "points", "rtol", "check"),
     "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
     "output": ("times", "stride", "probes", "exact"),
 }
@@ -40,7 +40,7 @@ _NAMED = (
 _SECTIONS = (*_NAMED, *_KEYS)
 _TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal")
 _HOMES = {key.lower(): section for section, keys in reversed(_KEYS.items()) for key in keys}
-_HOMES |= {"values": "initial"}
+_HOMES |= {"values": "initial", "rtol": "time"}
 
 Document = dict[str, dict[str, Any]]
 
@@ -190,7 +190,7 @@ def load(path: str | os.PathLike[str], *settings: str) -> Problem:
 
 
 def _is_stated(value: object) -> bool:
-    return value is not None and not isinstance(value, Default)
+    return value is not None and not isinstance(value, Default | DefaultCount)
 
 
 def _storable(value: Any) -> Any:

@@ -21,6 +21,10 @@ class Default(float):
     """A number that the user did not state."""
 
 
+class DefaultCount(int):
+    """Likewise."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Slabs:
     """March on graded slabs until the error in time is at most ``atol + rtol * max|u|``.
@@ -51,14 +55,19 @@ class Problem:
 
     The arguments are the keys of a problem file. A formula is a number, a string, a SymPy
     expression, or a function whose arguments are named after the variables. Anything wrong
-    raises `InputError`. Use `dataclasses.replace` to vary a problem.
+    raises `InputError`. `rtol` is the tolerance in space; that in time belongs to `Slabs`.
+    Use `dataclasses.replace` to vary a problem.
     """
 
     equations: Mapping[str, str] | None = None
     alpha: Number | None = None
     x: Sequence[Number] | None = None
     t: Sequence[Number]
-    M: int = 199
+    geometry: Number = "cartesian"
+    M: Number | Sequence[Number] = DefaultCount(199)
+    points: Mapping[str, Formula | Sequence[Number]] | None = None
+    rtol: Number | None = None
+    check: bool = True
     K: Formula | Sequence[Formula] = "u"
     source: Formula = 0
     q: int = 2
@@ -67,7 +76,7 @@ class Problem:
     left: Mapping[str, Formula] | None = None
     right: Mapping[str, Formula] | None = None
     all: Mapping[str, Formula] | None = None
-    periodic: bool = False
+    periodic: bool | Sequence[str] = False
     order: int = 2
     time: Slabs | Global = Slabs()
     times: int | Sequence[Number] | None = None

@@ -23,6 +23,7 @@ from hpcfrac.expressions.symbols import AXES, COORDINATES, JETS, T, holds_u, par
 from hpcfrac.expressions.tables import Table, table_function
 from hpcfrac.expressions.values import Constants
 from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.on_grid import grid_functions
 
 _RESERVED = {"x", "t", "pi", "and", "or", "not"}
 _RESERVED_IN_SHORT_FORM = {"alpha", *(symbol.name for symbol in JETS)}
@@ -153,7 +154,13 @@ class Vocabulary:
         }
         return Scope(
             symbols | self.named.symbols,
-            {**FUNCTIONS, **operators, **(functions or {}), **self.named.tables},
+            {
+                **FUNCTIONS,
+                **grid_functions(self.axes, self.named.values),
+                **operators,
+                **(functions or {}),
+                **self.named.tables,
+            },
             frozenset(barred),
             (lambda name: self.jet(name, in_time)) if derivatives else lambda name: None,
         )

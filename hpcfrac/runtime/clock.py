@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-STAGES = ("setup", "compile", "solve", "output")
+STAGES = ("setup", "compile", "solve", "check", "output")
 EVENTS = (
     "Residual",
     "Linearise",

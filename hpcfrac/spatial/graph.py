@@ -224,6 +224,9 @@ class GraphSpace(Space):
             (c for c in self.powers.conditions if (c.face, c.unknown, c.order) == wanted), None
         )
 
+    def _time(self, equation: int) -> Expr:
+        return self.powers.equations[equation].time
+
     def _source(self, equation: int) -> Expr:
         return self.powers.equations[equation].source
 
@@ -235,7 +238,7 @@ class GraphSpace(Space):
         self._key = self.model.key(index)
         divergences = self._divergences(index)
         self._key = self.model.key(index, "source")
-        time, source = self.at(equation.time), self.at(self._source(index))
+        time, source = self.at(self._time(index)), self.at(self._source(index))
         signs = [(time, 1)] * (equation.time != 0) + [(source, -1)] * (equation.source != 0)
         signs += [(node, -1) for node in divergences]
         total = sum(sign * unknown(k) for k, (_, sign) in enumerate(signs)) + 0 * U

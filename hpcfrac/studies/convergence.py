@@ -11,11 +11,13 @@ import numpy as np
 
 from hpcfrac import limits
 from hpcfrac.errors import InputError
-from hpcfrac.io.transfer import everywhere
+from hpcfrac.march.run import Settings
 from hpcfrac.problem.model import GlobalSettings, SlabSettings
 from hpcfrac.problem.statement import Default, Global, Problem, Slabs
+from hpcfrac.refinement.run import chosen_axes
 from hpcfrac.runtime.team import Team
 from hpcfrac.solution import Solution
+from hpcfrac.spatial.layout import everywhere
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,9 +31,19 @@ def space_levels(problem: Problem, count: int) -> Iterator[Level]:
     """Each grid holds the first one's points, and only those are kept."""
     model = problem._model
     for level in range(count):
-        M = (model.M + 1) * 2**level - 1
-        finer = replace(problem, M=M, stride=model.stride * 2**level)
-        yield {"M": M, "dx": (model.x[1] - model.x[0]) / (M + 1)}, finer
+        sizes = [(axis.M + 1) * 2**level - 1 for axis in model.axes]
+        finer = replace(problem, M=sizes, stride=model.stride * 2**level)
+        yield {"M": sizes[0], "dx": model.axes[0].length / (sizes[0] + 1)}, finer
+
+
+def on_fixed_grid(problem: Problem, team: Team, settings: Settings) -> Problem:
+    """Without the check, and with a chosen grid as if it were given."""
+    model = problem._model
+    if not model.space_rtol:
+        return replace(problem, check=False)
+    axes = chosen_axes(model, team, settings)
+    points = {axis.name: axis.all_points().tolist() for axis in axes}
+    return replace(problem, rtol=None, check=False, points=points, M=[axis.M for axis in axes])
 
 
 def time_levels(problem: Problem, count: int) -> Iterator[Level]:

@@ -105,7 +105,13 @@ class Study:
         from hpcfrac.io.results import read_summary
 
         (ranks, M), result, log = point, self.file(point, ".nc"), self.file(point, ".log")
-        sizes = ["--set", f"space.M={M}", "--set", f"output.stride={self._stride(M)}"]
+        sizes = [
+            "--set=space.check=false",
+            "--set",
+            f"space.M={M}",
+            "--set",
+            f"output.stride={self._stride(M)}",
+        ]
         command = [sys.executable, "-m", "hpcfrac", "run", self.problem, "-o", str(result)]
         command = [*launcher_command(self.launcher, ranks), *command, *self.arguments, *sizes]
         try:

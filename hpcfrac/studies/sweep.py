@@ -22,6 +22,7 @@ def figures_of(summary: Mapping[str, Any]) -> dict[str, Any]:
         "conservation": max(law["local_relative"] for law in summary["conservation"]),
         "error": summary.get("error"),
         "error_estimate": summary.get("error_estimate"),
+        "space_error_estimate": summary.get("space_error_estimate"),
         **{f"probes.{name}": value for name, value in summary.get("probes", {}).items()},
     }
 

@@ -14,7 +14,8 @@ import numpy as np
 from bench.common import Bench, Record, best_time, paper_problem
 from hpcfrac import solve
 from hpcfrac.arrays import Array
-from hpcfrac.march.run import Run, Settings
+from hpcfrac.march.run import Settings
+from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 
@@ -43,7 +44,7 @@ def bandwidth(bench: Bench) -> list[Record]:
     triad = triad_bandwidth(10 * M, Team())
     for alpha, K in ((0.5, "u"), (0.9, "sqrt(u)")):
         problem = paper_problem(alpha, K, M)
-        run = Run(problem, Team(), Settings("serial"), Clock())
+        run = CheckedRun(problem, Team(), Settings("serial"), Clock())
         with run.started():
             step = run.scheme.advance(lambda: False)
             assert step

@@ -38,7 +38,7 @@ def test_the_summary(cli, folder):
         1990,
         1,
     ]
-    assert list(summary["seconds"]) == ["setup", "compile", "solve", "output"]
+    assert list(summary["seconds"]) == ["setup", "compile", "solve", "check", "output"]
     assert summary["error"] == pytest.approx(3 - 1.81302, abs=1e-5)
     assert summary["peak_memory_bytes"] > 1e7 and files(folder) == []
     assert cli("run", SUBDIFFUSION, "--quiet")[1:] == ("", "")

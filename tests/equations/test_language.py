@@ -78,7 +78,13 @@ def test_a_new_word_keeps_its_meaning_as_a_parameter_or_a_table(name):
 
 
 def test_the_sides_may_be_swapped_and_u_may_be_a_velocity():
-    ends = {"all": None, "left": {"flux": 1}, "right": {"c": 0}, "parameters": {"u": 0.5}}
+    ends = {
+        "check": False,
+        "all": None,
+        "left": {"flux": 1},
+        "right": {"c": 0},
+        "parameters": {"u": 0.5},
+    }
     forms = (
         "c_t + u*c_x = c_xx",
         "c_xx - u*c_x = c_t",

@@ -15,7 +15,9 @@ ZERO_ENDS = {"x": (0, 1), "all": {"u": 0}}
 
 def run(equation, rtol=1e-8, **stated):
     equations = equation if isinstance(equation, dict) else {"u": equation}
-    return solve(Problem(equations=equations, time=Slabs(rtol=rtol, atol=rtol / 100), **stated))
+    return solve(
+        Problem(equations=equations, time=Slabs(rtol=rtol, atol=rtol / 100), check=False, **stated)
+    )
 
 
 def within(found, exact, rtol):

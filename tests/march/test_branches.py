@@ -149,7 +149,15 @@ def test_a_reaction_that_diffusion_outweighs_does_not_hold_the_slabs_back():
     ],
 )
 def test_the_default_atol_follows_the_data(size, stated):
-    stated = {"alpha": 1, "x": (0, 100), "t": (0, 40), "times": 5, **SEALED, **stated}
+    stated = {
+        "alpha": 1,
+        "x": (0, 100),
+        "t": (0, 40),
+        "times": 5,
+        "check": False,
+        **SEALED,
+        **stated,
+    }
     small, unit = (run(Problem(parameters={"U": U}, **stated)).u for U in (size, 1))
     assert np.abs(small / size - unit).max() < 1e-8 * unit.max()
 

@@ -11,6 +11,7 @@ import xarray
 from scipy import integrate, interpolate, optimize, special
 
 from hpcfrac import Global, InputError, solve
+from hpcfrac.problem.fingerprint import fingerprint
 from tests.reference import heat
 
 GRID = np.linspace(0, 1, 101)

@@ -9,7 +9,8 @@ import pytest
 from hpcfrac import Global, SolverError, solve
 from hpcfrac.linear.interface import InterfaceSystem
 from hpcfrac.linear.vectors import largest, take_step
-from hpcfrac.march.run import Run, Settings
+from hpcfrac.march.run import Settings
+from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.runtime import jit
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
@@ -26,7 +27,7 @@ CASES = {
 
 @contextmanager
 def at_random_iterate(problem, preconditioner="auto", threads=1):
-    run = Run(problem, Team(), Settings("serial", None, preconditioner, threads), Clock())
+    run = CheckedRun(problem, Team(), Settings("serial", None, preconditioner, threads), Clock())
     with run.started():
         run.system.bind(run.scheme._block)
         V, W = np.random.default_rng(1).uniform(1, 1.02, (2, *run.system.shape))

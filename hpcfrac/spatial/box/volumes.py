@@ -17,14 +17,16 @@ from sympy import Expr, S
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import located
-from hpcfrac.expressions.calculus import axis_of, chain_rule, integrated, orders
-from hpcfrac.expressions.functions import define
+from hpcfrac.expressions.calculus import axis_of, chain_rule, integrated, orders, outermost
+from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.functions import define, derivative
 from hpcfrac.expressions.operators import PARTIALS, TimeCall, radial
 from hpcfrac.expressions.pointwise import is_affine
-from hpcfrac.expressions.symbols import AXES, COORDINATES, X, unknown, unknown_of
-from hpcfrac.problem.gridded import digest
+from hpcfrac.expressions.symbols import AXES, COORDINATES, X, holds_u, unknown, unknown_of
+from hpcfrac.problem.checks import backward_diffusion
 from hpcfrac.problem.model import Model
 from hpcfrac.spatial.box import taps
+from hpcfrac.spatial.box.means import Means
 from hpcfrac.spatial.drift import steadied_flux, steadied_source
 from hpcfrac.spatial.graph import Edge, GraphSpace, Node, Tap
 from hpcfrac.spatial.layout import along
@@ -37,7 +39,11 @@ _LEAST = 3  # nodes of a rank along an axis: a boundary's parabola reads that ma
 class Volumes(GraphSpace):
     def __init__(self, model: Model, rank: int, ranks: int) -> None:
         super().__init__(model, Mesh(model.axes, 1, _LEAST, rank, ranks))
+        self.warnings = backward_diffusion(model)
         self._fluxes: dict[tuple[int, int], Node] = {}
+        self._means = Means(model, self.mesh)
+        # An even axis takes its data at the nodes, as the line does.
+        self._uneven = [k for k, axis in enumerate(model.axes) if axis.points is not None]
         self._slopes: dict[tuple[Expr, int], Node] = {}
         self.dispersive = any(
             max(orders(PARTIALS[k](K) + e.source, k).values(), default=0) == 1
@@ -102,30 +108,46 @@ class Volumes(GraphSpace):
         own = self.model.axes[axis]
         if own.points is None:
             return sympy.Float(own.length / (own.M + 1))
-        points, gaps = own.points, np.diff(own.points)
-
-        def spacing(x: Array) -> Array:
-            sides = (
-                gaps[np.clip(np.searchsorted(points, x, s) - 1, 0, own.M)]
-                for s in ("left", "right")
-            )
-            return np.asarray(np.maximum(*sides))
-
-        node = define(f"gap_{digest(points)}", spacing, slope=lambda x, dx: S.Zero)
+        node = define(f"gap_{own.label}", own.spacing_at, slope=lambda x, dx: S.Zero)
         return node(COORDINATES[axis])
 
     def _source(self, equation: int) -> Expr:
         source = super()._source(equation)
         for axis, K in enumerate(self.powers.equations[equation].K):
             source = steadied_source(source, K, equation, axis, self._gap(axis))
-        return source
+        return self._means.of(source, self._uneven)
+
+    def _time(self, equation: int) -> Expr:
+        """A capacity is averaged on any grid."""
+        return self._means.of(super()._time(equation), list(range(len(self.model.axes))))
+
+    def _flux(self, equation: int, axis: int) -> Expr:
+        K, time = self.powers.equations[equation].K[axis], self.model.equations[equation].time
+        capacity = not is_affine(time.xreplace({c: c.args[0] for c in time.atoms(TimeCall)}))
+        plain = K.xreplace({node: sympy.Dummy() for node in outermost(K)})
+        slope = (
+            sympy.factor_terms(derivative(plain, unknown(equation, AXES[axis])))
+            if self._uneven
+            else S.One
+        )
+        factors = [
+            g
+            for g in sympy.Mul.make_args(slope)
+            if not (holds_u(g) or g.has(sympy.Dummy) or g.is_Number)
+        ]
+        K = steadied_flux(K, equation, axis, self._gap(axis), capacity)
+        return self._means.of(K, self._uneven, axis, sympy.Mul(*factors))
+
+    def sample(self, datum: Numeric, key: str) -> Array:
+        return super().sample(
+            self.model.numeric(self._means.of(datum.expression, self._uneven)), key
+        )
 
     def _divergences(self, equation: int) -> list[Node]:
-        found, time = [], self.model.equations[equation].time
-        capacity = not is_affine(time.xreplace({c: c.args[0] for c in time.atoms(TimeCall)}))
+        found = []
         for axis, K in enumerate(self.powers.equations[equation].K):
             if K != 0:
-                node = self.at(steadied_flux(K, equation, axis, self._gap(axis), capacity), axis)
+                node = self.at(self._flux(equation, axis), axis)
                 for face in (2 * axis, 2 * axis + 1):
                     if given := self.condition(face, equation, None):
                         node = self._on_boundary(node, face, -given.value, given.key)
