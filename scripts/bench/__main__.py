@@ -6,7 +6,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from bench import accuracy, direct, machine, model, precision, scaling, trial
+from bench import accuracy, direct, equations, machine, model, precision, scaling, trial, unresolved
 from bench.common import Bench
 from hpcfrac.cli.console import show_records
 from hpcfrac.io.records import as_csv, make_folder, write_text
@@ -23,6 +23,13 @@ PARTS = {
     "model": model.predict,
     "tolerance": accuracy.tolerance,
     "trial": trial.trial,
+    "trial-space": trial.trial_in_space,
+    "estimates": trial.estimates,
+    "chosen": unresolved.chosen_grids,
+    "check": scaling.cost_of_the_check,
+    "memories": equations.memories,
+    "systems": equations.systems,
+    "retyped": equations.retyped,
     "grids": accuracy.finest_grids,
 }
 

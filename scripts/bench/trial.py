@@ -6,20 +6,21 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bench import kinds_in_time
+from bench import kinds_in_space, kinds_in_time
 from bench.common import Bench, Record
 from bench.kinds_in_time import spread
 from hpcfrac import Problem, Slabs, SolverError, solve
 from hpcfrac.arrays import Array
 
 OUTCOMES = ("right", "warned", "stopped", "silently wrong")
-_COUNT = 600
+_IN_TIME, _IN_SPACE = 600, 162
+_ALARM = 0.01
 _REFERENCE_ERROR = 2e-12  # of the largest value in the run
 
 
@@ -29,6 +30,7 @@ class Case:
     problem: Problem
     #: The true error over the tolerance, from the times, the points and the values.
     measure: Callable[[Array, Array, Array], float]
+    exact: kinds_in_space.Exact | None = None
 
 
 def in_time(number: int) -> Case:
@@ -59,6 +61,7 @@ def in_time(number: int) -> Case:
         left=ends[0],
         right=ends[1],
         time=Slabs(rtol=rtol),
+        check=False,
         times=np.minimum(t0 + (end - t0) * shares, end).tolist(),
     )
 
@@ -70,6 +73,50 @@ def in_time(number: int) -> Case:
         return float((np.abs(u - exact).max(axis=1) / allowed).max())
 
     return Case(kind.__name__, problem, measure)
+
+
+def in_space(number: int) -> Case:
+    """Against the continuous solution. A third choose their grid, and the others may be 1% off."""
+    rng, kinds = np.random.default_rng(10_000 + number), kinds_in_space.KINDS
+    kind = kinds[number % len(kinds)]
+    arguments, exact = kind(rng)
+    rtol = spread(rng, 1e-5, 1e-2) if number // len(kinds) % 3 == 2 else None
+    grid: dict[str, Any] = {"rtol": rtol} if rtol else {"M": int(spread(rng, 30, 3000))}
+    times = arguments["t"][1] * np.linspace(0, 1, rng.choice([2, 5]))[1:]
+
+    def measure(t: Array, x: Array, u: Array) -> float:
+        expected = np.array([exact(time, x) for time in t])
+        shares = np.abs(u - expected).max(axis=1) / np.abs(expected).max(axis=1)
+        return float(shares.max() / (rtol or _ALARM))
+
+    problem = Problem(**arguments, **grid, times=times.tolist(), time=Slabs(rtol=1e-7))
+    return Case(kind.__name__, problem, measure, exact)
+
+
+def estimate_over_error(case: Case) -> float | None:
+    """For the error in space, unless that is above a tenth, or lost in the error in time."""
+    assert case.exact
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = solve(case.problem, engine="serial", dense=False)
+    expected = np.array([case.exact(time, solution.x) for time in solution.t])
+    error = np.abs(solution.u - expected).max()
+    if not 1e-6 < error / np.abs(expected).max() < 0.1:
+        return None
+    return float((solution.summary["space_error_estimate"] or 0.0) / error)
+
+
+def estimates(bench: Bench) -> list[Record]:
+    """The estimate of the error in space, over the true error."""
+    ratios: dict[str, list[float]] = {}
+    for case in map(in_space, range(2 if bench.quick else _IN_SPACE)):
+        if (ratio := estimate_over_error(case)) is not None:
+            for name in (case.kind, "all"):
+                ratios.setdefault(name, []).append(ratio)
+    return [
+        {"kind": name, "count": len(own), "least": min(own), "most": max(own)}
+        for name, own in sorted(ratios.items(), key=lambda item: item[0] == "all")
+    ]
 
 
 def outcome(case: Case) -> tuple[str, float]:
@@ -88,10 +135,18 @@ def outcome(case: Case) -> tuple[str, float]:
 
 def trial(bench: Bench) -> list[Record]:
     """Hard problems in random units, by outcome. `worst` is the error over the tolerance."""
+    return _outcomes(map(in_time, range(2 if bench.quick else _IN_TIME)))
+
+
+def trial_in_space(bench: Bench) -> list[Record]:
+    """Layers, sources, fronts and spheres, by outcome."""
+    return _outcomes(map(in_space, range(2 if bench.quick else _IN_SPACE)))
+
+
+def _outcomes(cases: Iterable[Case]) -> list[Record]:
     counts: dict[str, Counter[str]] = {}
     worst: dict[str, float] = {}
-    for number in range(2 if bench.quick else _COUNT):
-        case = in_time(number)
+    for number, case in enumerate(cases):
         result, share = outcome(case)
         if result != "right":
             print(f"  problem {number} ({case.kind}): {result}", flush=True)

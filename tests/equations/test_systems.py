@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from bench.equations import RETYPED, as_text
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from hpcfrac import Problem, Slabs, load, solve
-from tests.processes import example
+from hpcfrac import Problem, Slabs, solve
 from tests.reference import BRUSSELATOR, JETS, RICHARDS, manufactured
 
-SHORT = ("alpha", "K", "q", "source", "_model", "equations")
 UNIT = {"x": (0, 1), "t": (0, 1), "times": 1}
 
 
@@ -47,26 +46,9 @@ def test_published_problems(equation, stated, x, value, error):
     assert solve(problem).summary["probes"]["p"] == pytest.approx(value, abs=error)
 
 
-@pytest.mark.parametrize(
-    ("name", "equation"),
-    [
-        ("advection-diffusion", "caputo(u, 0.8) + dx(v*u) = div(D*grad(u))"),
-        ("diffusion-wave", "caputo(u, 1.8) = laplace(u)"),
-        ("fisher-kpp", "caputo(u, 0.8) - D*u_xx - rate*u*(1 - u) = 0"),
-        ("kdv-burgers", "caputo(u, 0.95) + dx(u^2/2) + mu*u_xxx = nu*u_xx"),
-        ("layered-medium", "dx(where(0.4 < x < 0.6, clay, sand)*u_x) = caputo(u, 0.6)"),
-        ("nonlinear", "caputo(u, 0.5) = laplace(sqrt(u))"),
-        ("porous-medium", "caputo(u, alpha) = dx(dx(u^m))"),
-        ("subdiffusion", "caputo(u, 0.5) = u_xx"),
-        ("superdiffusion", "caputo(u, 1.5) = u_xx"),
-        ("thin-film", "caputo(u, 0.8) = -div(u^3*grad(laplace(u)))"),
-    ],
-)
-def test_an_example_retyped_is_the_same_run(name, equation):
-    short = load(example(name))
-    stated = {k: v for k, v in vars(short).items() if k not in SHORT}
-    stated["parameters"] = {**short.parameters, "alpha": short.alpha}
-    one, other = solve(short), solve(Problem(equations={"u": equation}, **stated))
+@pytest.mark.parametrize("name", RETYPED)
+def test_an_example_retyped_is_the_same_run(name):
+    one, other = map(solve, as_text(name))
     assert np.abs(one.u - other.u).max() < 1e-12
     for key in ("slabs", "unknowns", "krylov_iterations"):
         assert one.summary[key] == other.summary[key]
@@ -125,7 +107,7 @@ def test_cahn_hilliard_as_two_unknowns_is_its_fourth_order_form():
 
 
 def test_richards_equation_keeps_its_water():
-    solution = solve(Problem(**RICHARDS, time=Slabs(rtol=1e-4)))
+    solution = solve(Problem(**RICHARDS, time=Slabs(rtol=1e-4), check=False))
     assert solution.summary["conservation"][0]["global"] < 1e-10
     front = solution.x[np.argmax(solution["h"][-1] < -22)]
     assert 70 < front < 80
@@ -148,7 +130,13 @@ def test_cross_diffusion_and_an_unknown_that_does_not_diffuse():
         "m": "m_t = a - m",
     }
     initial = {"a": "cos(pi*x)", "b": "2*cos(pi*x)"}
-    stated = UNIT | {"t": (0, 0.2), "M": 19, "all": {"flux_a": 0, "flux_b": 0}, "initial": initial}
+    stated = UNIT | {
+        "t": (0, 0.2),
+        "M": 19,
+        "check": False,
+        "all": {"flux_a": 0, "flux_b": 0},
+        "initial": initial,
+    }
     solution, k = solve(Problem(equations=equations, **stated)), 1600 * np.sin(np.pi / 40) ** 2
     exact = expm(0.2 * np.array([[-k - 1, -k / 2, 1], [0.3 * k, -2 * k, 0], [1, 0, -1]])) @ [
         1,
