@@ -132,3 +132,14 @@ def test_a_system_goes_on_from_a_checkpoint_on_other_ranks(folder):
     ]
     for name in "cmwpef":
         assert np.abs(read("p.nc", name) - read("whole.nc", name)).max() < 1e-10
+
+
+def test_a_chosen_grid_and_its_check_go_on_from_a_checkpoint(folder):
+    (folder / "p.toml").write_text(as_toml(Problem(**MIXTURE | {"rtol": 1e-3, "check": True})))
+    whole = succeed(hpcfrac("run", "p.toml", "-o", "whole.nc", "--json")).summary
+    for ranks in (2, 1):
+        assert launch(hpcfrac("run", "p.toml", "--walltime=0", ranks=ranks)).code == 75
+    resumed = succeed(hpcfrac("run", "p.toml", "--walltime=9:00", "--json", ranks=3)).summary
+    assert resumed["resumed"] and np.array_equal(read("p.nc", "x"), read("whole.nc", "x"))
+    assert np.abs(read("p.nc", "c") - read("whole.nc", "c")).max() < 1e-10
+    assert resumed["space_error_estimate"] == pytest.approx(whole["space_error_estimate"], 1e-3)

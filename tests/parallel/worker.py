@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcfrac import Global, Problem, Slabs, solve
-from tests.reference import BRUSSELATOR, JETS, MIXTURE, heat, manufactured, paper
+from tests.reference import BEAD, BRUSSELATOR, JETS, MIXTURE, heat, manufactured, paper
 
 NONLINEAR = {1: "-u - u**2/9", 2: "u + u**2/9", 3: "-u - u**2/9", 4: "-u - u**2/9"}
 ENDS = {1: (["u"], []), 2: (["robin"], ["flux"]), 3: (["u"], ["u", "u_x"]), 4: (["u", "u_x"],) * 2}
@@ -45,6 +45,8 @@ def cases():
         {"petsc_options": "-pc_type asm -sub_pc_type lu"},
     )
     yield "ring", Problem(**MIXTURE | {"left": None, "right": None, "periodic": True}), {}
+    yield "chosen", Problem(**MIXTURE | {"rtol": 1e-3, "check": True}), {}
+    yield "sphere", Problem(**BEAD), {}
     drifting = manufactured(4, NONLINEAR[4], *ENDS[4], 4, 50, **BLOCK)
     yield "graph line", replace(drifting, source=drifting.source + JETS[1] / 9), {}
     for p in (1, 2, 3):
