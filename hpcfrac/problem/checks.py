@@ -191,7 +191,9 @@ def backward_diffusion(model: Model) -> list[str]:
         if second == [own] and model.order_of[index]:
             slope = derivative(whole, own)
             state = {
-                jet.name: start[i](**points)[:, None] if i in start and not axes else np.zeros(1)
+                jet.name: np.reshape(
+                    start[i](**points) if i in start and not axes else 0.0, (-1, 1)
+                )
                 for jet, (i, axes) in jets_in(slope).items()
             }
             values = np.nan_to_num(model.everywhere(slope, None, **state), posinf=0, neginf=0)

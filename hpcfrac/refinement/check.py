@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,13 +17,22 @@ from hpcfrac.arrays import Array
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.features import Features, all_features
-from hpcfrac.refinement.sketch import Sketch, on_points_of, resampled, scales_of, sizes_of
+from hpcfrac.refinement.sketch import (
+    FAINT,
+    Sketch,
+    on_points_of,
+    ranges_of,
+    resampled,
+    scales_of,
+    sizes_of,
+)
 from hpcfrac.runtime.team import Team
 
 _FINEST = 4096  # intervals of a line that is solved for the check, unless it must be finer
 _COARSEST = {1: 64, 2: 64, 3: 20}  # intervals a side, by the number of axes
 _ASYMPTOTIC = 0.03  # a relative difference below which errors fall at the scheme's order
-_STEP = 0.4  # of the solution, within one cell
+_GROWING = 1.0  # of the range: such a difference may be the least part of the error
+_STEP = 0.2  # of the range, within one cell
 _NOISE = 0.02  # of its tolerance: what a rough solve's error in time can put into a difference
 
 Solve = Callable[[Sequence[Axis], float], Sketch]
@@ -36,11 +45,10 @@ class Finding:
     unknown: int
     time: int  # among those compared
     place: tuple[float, ...]
+    misshapen: float = 0.0  # the difference over the solution's range
 
     def scaled(self, factor: float) -> Finding:
-        return Finding(
-            self.error * factor, self.relative * factor, self.unknown, self.time, self.place
-        )
+        return replace(self, error=self.error * factor, relative=self.relative * factor)
 
 
 def _finding(gaps: Array, scales: Array, points: Sequence[Array]) -> Finding:
@@ -74,6 +82,8 @@ class Check:
         self._model, self._layout, self._team = plan.model, plan.space.layout, team
         self._solve, self._values, self._axes = solve, values, plan.model.axes
         self._scales = scales_of(team.max(sizes_of(values)), rounding)
+        self._ranges = np.minimum(scales_of(ranges_of(values, team), rounding), self._scales)
+        self._faint = np.minimum(scales_of(ranges_of(values, team, FAINT), rounding), self._ranges)
         self._features = all_features(plan.model)
         self._rtol = 1e-4 if plan.model.space_rtol == 0 else min(3 * plan.model.space_rtol, 1e-4)
         #: Whether the data have parts that are thinner than a cell, which no solve has resolved.
@@ -88,7 +98,7 @@ class Check:
     def _in_steps(self, axis: Axis) -> Array:
         """Points in and beside the cells that hold a whole layer. Halving would show nothing there,
         since a limited flux gives the same step on both grids."""
-        steps = (np.abs(np.diff(self._own_on([axis]))) / self._scales[..., None]).max(axis=(0, 1))
+        steps = (np.abs(np.diff(self._own_on([axis]))) / self._faint[..., None]).max(axis=(0, 1))
         cells = np.flatnonzero(np.convolve(steps > _STEP, np.ones(3), "same"))
         x = axis.all_points()
         return np.ravel(x[cells, None] + np.diff(x)[cells, None] * np.arange(8) / 8)
@@ -98,7 +108,9 @@ class Check:
         points, order = [axis.all_points() for axis in axes], self._model.order
         own = self._own_on(axes)
         scales = np.maximum(self._scales, sizes_of(sketch.values))
-        return _finding(own - on_points_of(sketch, axes, order), scales, points)
+        gaps = own - on_points_of(sketch, axes, order)
+        misshapen = float((sizes_of(gaps) / self._ranges).max())
+        return replace(_finding(gaps, scales, points), misshapen=misshapen)
 
     def _coarser(self, factor: float) -> list[Axis]:
         return [a.resized(max(round((a.M + 1) / factor), min(a.M + 1, 8)) - 1) for a in self._axes]
@@ -113,15 +125,16 @@ class Check:
         else:
             self.unresolved = features.finer_than(axis, 4)
         found = self._against(self._solve([finer], self._rtol), [base])
+        self.unresolved |= found.misshapen > _GROWING
         # Far from converged, the finer solution is no more than half as wrong.
-        order = self._model.order if found.relative < _ASYMPTOTIC else 1
+        order = self._model.order if found.misshapen < _ASYMPTOTIC else 1
         return found.scaled(1 / (1 - 2.0**-order))
 
     def _by_coarser(self, factor: float) -> tuple[Finding, float]:
         """The estimate, and the relative difference from which it is scaled down."""
         axes, order = self._coarser(factor), float(self._model.order)
         found = self._against(self._solve(axes, self._rtol), axes)
-        if found.relative > _ASYMPTOTIC or any(
+        if found.misshapen > _ASYMPTOTIC or any(
             len(f.cuts) and a.points is None
             for f, a in zip(self._features, self._axes, strict=True)
         ):
@@ -131,7 +144,7 @@ class Check:
             further = self._against(self._solve(axes, self._rtol), axes)
             observed = math.log2(max(further.error / found.error, 2.0))
             order = order if observed > order - 0.25 else observed
-        return found.scaled(1 / (factor**order - 1)), found.relative
+        return found.scaled(1 / (factor**order - 1)), found.misshapen
 
     def run(self) -> Finding:
         model, finest = self._model, max(axis.M + 1 for axis in self._axes)
@@ -141,6 +154,7 @@ class Check:
         if model.space_rtol:  # a chosen grid can be halved, and keeps its nodes on the switches
             return self._by_coarser(2.0)[0]
         line = len(pairs) == 1
+        rough = rough or (line and finest <= _FINEST and len(self._in_steps(self._axes[0])) > 0)
         if line and (
             thin or (finest <= _FINEST // (1 if rough else 8) and (rough or model.order == 2))
         ):
@@ -157,6 +171,7 @@ class Check:
         while True:
             found, difference = self._by_coarser(factor)
             if difference < _ASYMPTOTIC or (factor <= 2 and not (line and finest <= _FINEST)):
+                self.unresolved |= difference > _GROWING / 3
                 return found
             if factor <= 4 and line and finest <= 4 * _FINEST:
                 return self._by_finer(rough)

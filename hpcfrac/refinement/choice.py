@@ -24,12 +24,13 @@ from hpcfrac.refinement.sketch import (
     Sketch,
     Sketcher,
     on_points_of,
+    ranges_of,
     scales_of,
     second_differences,
     sizes_of,
 )
 
-_SHARE = 0.6  # of the tolerance that is aimed at
+_SHARE = 0.5  # of the tolerance that is aimed at
 _BENT = 0.01  # on the base grid: how far the solution may leave a straight line within a cell
 _GRADING = 0.25  # on the base grid: by how much of itself a cell may be longer than its neighbour
 _LEAST = {1: 32, 2: 12, 3: 8}  # intervals of the base grid, by the number of axes
@@ -79,7 +80,8 @@ class Spread:
         growth = np.log(h[1:] / h[:-1]) + 1e-12
         cells = np.append(0.0, np.cumsum(gaps / h[:-1] * growth / np.expm1(growth)))
         ends = cells[np.searchsorted(self.x, self.cuts)]
-        counts = 2 * np.maximum(np.ceil(np.diff(ends) * factor / 2 - 0.01), 1).astype(int)
+        base = np.maximum(np.diff(ends), 2.0)  # so that the thinnest part is refined with the rest
+        counts = 2 * np.ceil(base * factor / 2 - 0.01).astype(int)
         wanted = np.concatenate(
             [
                 np.linspace(a, b, n, endpoint=False)
@@ -147,9 +149,14 @@ def _between_nodes(sketch: Sketch, spreads: Sequence[Spread]) -> float:
     return total
 
 
-def _difference(coarse: Sketch, fine: Sketch) -> float:
-    gaps = on_points_of(fine, coarse.axes, 2) - coarse.values
-    return float((sizes_of(gaps) / scales_of(sizes_of(fine.values))).max())
+def _differences(coarse: Sketch, fine: Sketch) -> tuple[float, float]:
+    """Over the solution's size, and over its range."""
+    gaps, sizes = (
+        sizes_of(on_points_of(fine, coarse.axes, 2) - coarse.values),
+        sizes_of(fine.values),
+    )
+    ranges = np.minimum(ranges_of(fine.values), sizes)
+    return float((gaps / scales_of(sizes)).max()), float((gaps / scales_of(ranges)).max())
 
 
 class Chooser:
@@ -202,20 +209,22 @@ class Chooser:
         while self._room(coarse) >= step:
             factor *= step
             fine = self._sketch(spreads, factor, self._rtol, _EARLY)
-            difference = _difference(coarse, fine)
-            if difference > _ASTRAY:  # errors last here, as in a front's speed: early ones count
+            difference, misshapen = _differences(coarse, fine)
+            if misshapen > _ASTRAY:  # errors last here, as in a front's speed: early ones count
                 spreads = self._spread_by(fine)
             # Without a difference before it, trust the scheme's order only if this one is small.
             order = (
                 math.log(earlier / (difference + 1e-300), 2)
                 if earlier < math.inf
-                else 2.0 * (difference < 0.01)
+                else 2.0 * (misshapen < 0.01)
             )
             order = 2.0 if order > 1.75 else max(order, 1.0)
             errors = difference / (step**order - 1), _between_nodes(fine, spreads)
             needed = max((errors[0] / goal) ** (1 / order), (errors[1] / goal) ** 0.5)
             sure = order == 2 and (earlier < math.inf or needed < 2)
-            if needed <= (_REACH if sure else 2.0) or self._room(fine) < 4:
+            if (misshapen < _ASTRAY and needed <= (_REACH if sure else 2.0)) or self._room(
+                fine
+            ) < 4:
                 return [
                     spread.grid(factor * max(min(needed, self._room(fine)), 0.5))
                     for spread in spreads

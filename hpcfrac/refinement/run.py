@@ -28,11 +28,6 @@ from hpcfrac.runtime.team import Team
 _ALARM = 0.01
 
 
-def _sketcher(model: Model, team: Team, settings: Settings) -> Sketcher:
-    assert model.times is not None
-    return Sketcher(model, model.times - model.t[0], team, settings)
-
-
 def chosen_axes(model: Model, team: Team, settings: Settings) -> Sequence[Axis]:
     """The model's own, unless it has a tolerance in space."""
     if (
@@ -42,9 +37,8 @@ def chosen_axes(model: Model, team: Team, settings: Settings) -> Sequence[Axis]:
         or model.times[-1] <= model.t[0]
     ):
         return model.axes
-    make_plan(model, 0, 1)  # what is wrong with the problem itself is said as such
     with np.errstate(all="ignore"):
-        return Chooser(model, _sketcher(model, team, settings)).axes()
+        return Chooser(model, Sketcher(make_plan(model, 0, 1), team, settings)).axes()
 
 
 class CheckedRun(Run):
@@ -67,7 +61,7 @@ class CheckedRun(Run):
         model, calls = self.plan.model, (c for _, g, _ in stated.formulas() for c in g.atoms(Call))
         # Noise differs from grid to grid, and so does all that grows from it.
         checks = model.check and self.plan.marches and not any(call.random for call in calls)
-        self._sketcher = _sketcher(model, team, settings) if checks else None
+        self._sketcher = Sketcher(self.plan, team, settings) if checks else None
         self._kept: list[Array] = []  # the rows at the compared times, so far
         self._space_error: float | None = None
 
@@ -126,7 +120,8 @@ class CheckedRun(Run):
             self.warnings.warn(self._alarm(found, sketcher.offsets[found.time]))
         elif check.unresolved:
             self.warnings.warn(
-                "the data have a part that is thinner than a cell, so the error in space may be "
+                "the data or the solution have a part that is thinner than a cell, so the error "
+                "in space may be "
                 f"far above its estimate; {self._remedy()}"
             )
 

@@ -12,33 +12,33 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import SolverError
 from hpcfrac.march.block_solver import Step
 from hpcfrac.march.notices import Notices
+from hpcfrac.march.plan import Plan
 from hpcfrac.march.probing import point_weights
 from hpcfrac.march.run import Run, Settings
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.axes import Axis
-from hpcfrac.problem.model import Model, SlabSettings
+from hpcfrac.problem.model import SlabSettings
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.layout import everywhere
 
 _TIMES = 12
 _SMALL_GRID, _NODES = 600, 10  # there a slab costs the same at any degree, so take few
+_FLAT = 1e-4  # of its size: a smaller range of an unknown is lost in a rough solve
+FAINT = 1e-8  # and one that still shows where a layer begins
 _SMALL = 1e-2  # of an unknown's peak: where it is smaller, errors count against this
 
 
-def compared_times(offsets: Array) -> Array:
-    """Some of the output times: the first few, where errors in space are often largest, and
-    others."""
+def compared_times(offsets: Array, switches: Sequence[float]) -> Array:
+    """Some of the output times. Errors in space are often largest soon after t0 or a switch."""
     later = offsets[offsets > 0]
-    early, spread = (
-        np.geomspace(1, max(len(later), 1), _TIMES // 2),
-        np.linspace(1, len(later), _TIMES // 2 + 1),
-    )
-    return (
-        later[np.unique(np.append(early, spread).round().astype(int)) - 1]
-        if len(later) > _TIMES
-        else later
-    )
+    if len(later) <= _TIMES:
+        return later
+    early = np.geomspace(1, len(later), _TIMES // 2)
+    chosen = np.append(early, np.linspace(1, len(later), _TIMES // 2 + 1)).round().astype(int) - 1
+    following = np.minimum(np.searchsorted(later, np.multiply(switches, 1 + 1e-12)), len(later) - 1)
+    soonest = following[np.argsort(later[following] - switches)[: _TIMES // 4]]
+    return np.asarray(later[np.union1d(chosen, soonest)])
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,14 @@ def scales_of(sizes: Array, rounding: Array | float = 0.0) -> Array:
 
 def sizes_of(values: Array) -> Array:
     return np.asarray(np.abs(values).reshape(*values.shape[:2], -1).max(axis=2, initial=0.0))
+
+
+def ranges_of(values: Array, team: Team | None = None, least: float = _FLAT) -> Array:
+    """By time and unknown, how much it varies in space. Whether a layer is resolved is judged by
+    this: on a large background it would look small, though it may grow as the grid is refined."""
+    flat = values.reshape(*values.shape[:2], -1)
+    high, low = (team or Team()).max([flat.max(axis=2), -flat.min(axis=2)])
+    return np.asarray(np.maximum(high + low, least * np.maximum(high, low)))
 
 
 def resampled(
@@ -97,9 +105,9 @@ class Sketcher:
     """On a line the leader solves alone. In a box the ranks share each solve, if it is large
     enough."""
 
-    def __init__(self, model: Model, offsets: Array, team: Team, settings: Settings) -> None:
-        self._model, self._team, self._settings = model, team, settings
-        self.offsets = compared_times(offsets)
+    def __init__(self, plan: Plan, team: Team, settings: Settings) -> None:
+        self._model, self._team, self._settings = plan.model, team, settings
+        self.offsets = compared_times(plan.output[1], [s.start for s in plan.timeline.segments])
 
     def __call__(
         self, axes: Sequence[Axis], rtol: float, most_slabs: int, watch: float = 0.0
@@ -159,7 +167,7 @@ class Sketcher:
         def note(step: Step) -> None:
             end = np.array([step.piece.end])
             values = everywhere(team, run.sampler.values(step.piece, end), share)
-            sizes = sizes_of(values)[0]
+            sizes = np.minimum(sizes_of(values), ranges_of(values, None, FAINT))[0]
             np.maximum(peaks, sizes, out=peaks)
             # What is sharp long before the first output has been smoothed away by then.
             lasting = min(end[0] / self.offsets[0] / watch, 1.0) ** 2

@@ -11,8 +11,8 @@ from sympy import Expr, S
 
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.calculus import expanded, orders, outermost
-from hpcfrac.expressions.operators import TimeCall, radial
-from hpcfrac.expressions.symbols import AXES, jets_in, unknown
+from hpcfrac.expressions.operators import PARTIALS, TimeCall, radial
+from hpcfrac.expressions.symbols import AXES, highest_derivative, jets_in, unknown
 
 
 def _lacking(drift: Expr, diffusivity: Expr, gap: Expr) -> Expr:
@@ -55,4 +55,8 @@ def steadied_source(source: Expr, K: Expr, index: int, axis: int, gap: Expr) -> 
     diffusivity = f.derivative(expanded(K), slope) + f.derivative(source, bend)
     if drift == 0 or diffusivity == 0:
         return source
+    if drift.has(unknown(index)) and not highest_derivative(drift):  # or a shock would lag
+        spread = f.absolute(f.derivative(drift, unknown(index)) * slope) * gap / 2
+        lacking = _lacking(f.absolute(drift) + spread, diffusivity, gap)
+        return source + PARTIALS[axis](lacking * slope)
     return source + _lacking(drift, diffusivity, gap) * bend

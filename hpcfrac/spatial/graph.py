@@ -125,6 +125,8 @@ def sampled(data: Numeric, key: str, place: Place, times: Array, t0: float) -> A
         raise InputError(
             f"{key}: the value is not finite{' at ' * bool(where)}{', '.join(where)}; "
             "correct the expression, or give it a value there with where(...)"
+            + ". For a radius, write laplace(u) and set domain.geometry"
+            * (where == ["x = 0"])
         )
     return values
 

@@ -115,3 +115,19 @@ def test_the_commands_take_such_grids(cli, folder, grid):
     assert cli("scale", "fine-dx", "p.toml", "-o", "study").code == 0
     ended = cli("converge", "p.toml", "--space", "--levels=3", "--json")
     assert 1.6 < json.loads(ended.out)["space"][1]["difference_order"] < 2.4
+
+
+def test_a_steadied_shock_keeps_its_speed():
+    problem = Problem(
+        equations={"u": "u_t + u*u_x = 1e-3*u_xx"},
+        initial="where(x < 0.21, 1, 0)",
+        left={"u": 1},
+        right={"u": 0},
+        probes={"mass": "integral(u)"},
+        time=Slabs(rtol=1e-4),
+        M=49,
+        **SPAN | {"t": (0, 0.5)},
+    )
+    solution = solve(problem)
+    assert np.diff(solution["mass"]) == pytest.approx(0.25, abs=1e-4)
+    assert solution.u.min() > -1e-4 and solution.u.max() < 1 + 1e-4

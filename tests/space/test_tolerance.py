@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from bench import trial
 from bench.unresolved import HARD
+from scipy.special import erfcx
 
 from hpcfrac import Global, HpcfracWarning, InputError, Problem, solve
 from tests.reference import heat
@@ -96,3 +97,43 @@ def test_a_system_gets_a_grid_for_its_smallest_unknown():
 def test_bad_grids_are_refused_by_name(stated, words):
     with pytest.raises(InputError, match=words):
         Problem(**{"alpha": 0.5, "x": (0, 1), "t": (0, 1), "all": {"u": 0}} | stated)
+
+
+UNIT = {"x": (0, 1), "t": (0, 1)}
+HEATED = {  # on a large background: the equation, the rest, and the value at the source
+    "particle": (
+        "u_t = 1.4e-7*laplace(u)",
+        {"geometry": "sphere", "x": (5e-8, 1e-3), "t": (0, 0.1), "left": {"flux": 100}},
+        300 + 100 * 5e-8 / 1.4e-7 * (1 - erfcx((1.4e-8) ** 0.5 / 5e-8)),
+    ),
+    "point": ("u_t = 1e-7*u_xx + 1e-2*delta(x - 0.5)", {}, 300 + 1e-2 / (np.pi * 1e-7) ** 0.5),
+    "skin": ("u_t = 1e-12*u_xx", {"left": {"flux": 1e-5}}, 300 + 20 / np.pi**0.5),
+}
+
+
+@pytest.mark.parametrize("name", HEATED)
+def test_a_thin_layer_on_a_large_background_is_seen(name):
+    equation, stated, peak = HEATED[name]
+    problem = Problem(equations={"u": equation}, initial=300, all={"u": 300}, **UNIT | stated)
+    for M in (199, 600):
+        assert "space.rtol" in quietly(replace(problem, M=M)).summary["warnings"][0]
+    chosen = solve(replace(problem, rtol=1e-3))
+    assert chosen.u[-1].max() == pytest.approx(peak, rel=1e-3) and len(chosen.x) < 1000
+
+
+def test_a_thin_coat_is_refined_with_the_rest():
+    problem = Problem(
+        equations={"u": "u_t = div(where(x < 0.99, 1, 1e-3)*grad(u))"},
+        geometry="sphere",
+        initial="where(x < 0.99, 1, 0)",
+        right={"u": 0},
+        rtol=1e-3,
+        **UNIT | {"t": (0, 10)},
+    )
+    assert solve(problem).u[-1, 0] == pytest.approx(0.052229, rel=1e-3)  # a fine grid, by SciPy
+
+
+def test_an_output_just_after_a_switch_is_checked():
+    ends = {"left": {"u": "where(t > 0.599, 1, 0)"}, "right": {"u": 0}}
+    with pytest.warns(HpcfracWarning, match="at t = 0.6;"):
+        solve(Problem(alpha=1, K="1e-3*u", **ends, **UNIT))
