@@ -61,6 +61,14 @@ class Solution:
         return self._coordinate("x")
 
     @property
+    def y(self) -> Array:
+        return self._coordinate("y")
+
+    @property
+    def z(self) -> Array:
+        return self._coordinate("z")
+
+    @property
     def _shape(self) -> tuple[int, ...]:
         space = self._run.plan.space
         held = space.layout.kept_share(space.model.stride).held
@@ -82,7 +90,7 @@ class Solution:
 
     @property
     def u(self) -> Array:
-        """The only unknown, or the one named u, as (t, x)."""
+        """The only unknown, or the one named u, as (t, x), (t, y, x) or (t, z, y, x)."""
         return self._values[:, self._index("u" if "u" in self._run.plan.model.unknowns else None)]
 
     def __getitem__(self, name: str) -> Array:

@@ -96,6 +96,8 @@ class Newton:
 
     def linearise(self, V: Array) -> None:
         self.system.linearise(V)
+        if self.system.iterative and not self.steps:
+            self._norm = math.sqrt(self.system.team.sum(np.vdot(V, V)))
         # Assembling costs several Krylov steps, and a small step has changed little.
         recent = self.factored and self._sizes[-1:] < [_SMALL_STEP] and self._last_krylov <= _FEW
         if not recent or self.system.space.fuses_time or self.preconditioner.direct:
@@ -107,7 +109,10 @@ class Newton:
         previous = self._sizes[-1] if self._sizes else 1.0
         self._forcing = 1e-6 if self.system.linear else min(max(previous, 1e-5), 1e-2)
         may_switch = self.adaptive and not self.preconditioner.exact
-        return self._forcing, EPS * self._norm / 8, (1 if may_switch else 4) * RESTART
+        if not self.system.iterative:
+            return self._forcing, EPS * self._norm / 8, (1 if may_switch else 4) * RESTART
+        self._forcing = max(self.target, 1e-9) if self.system.linear else max(self._forcing, 1e-3)
+        return self._forcing, self.target * self._norm / 4, (2 if may_switch else 8) * RESTART
 
     def linear_solved(self, steps: int, converged: bool) -> None:
         self.counts.newton += 1
@@ -116,7 +121,7 @@ class Newton:
         self._linear_failures = 0 if converged else self._linear_failures + 1
         if steps > self.restart:
             self.restart = RESTART
-        if self.adaptive and steps > _STALL:
+        if self.adaptive and (not converged if self.system.iterative else steps > _STALL):
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()
 
@@ -168,6 +173,8 @@ class Newton:
         *earlier, size = self._sizes
         if size <= max(2 * EPS, self.target):
             return True
+        if self.system.iterative and self.system.linear and size * self._forcing <= self.target:
+            return not self.preconditioner.direct or bool(earlier) or self.target > 1e-8
         if not earlier:  # a direct solve of a linear system loses only so many digits
             return self.system.linear and self.preconditioner.direct and self.target > 1e-8
         rate = size / earlier[-1] if earlier[-1] else math.inf

@@ -39,6 +39,12 @@ def log_to_petsc(clock: Clock) -> None:
     clock.log_stage, clock.event = stages.__getitem__, events.__getitem__
 
 
+def coarsening(matrix: Any) -> Any:
+    from hpcfrac.engines.gamg import by_gamg  # a line does without SciPy's sparse matrices
+
+    return by_gamg(matrix)
+
+
 def check_size(unknowns: int) -> None:
     if unknowns > np.iinfo(PETSc.IntType).max:
         raise InputError(

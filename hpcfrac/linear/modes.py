@@ -19,6 +19,15 @@ class Modes:
     into_lanes: Array  # (N, 2 lanes)
     out_of_lanes: Array  # (2 lanes, N)
 
+    def in_pairs(self) -> Modes:
+        """With an idle lane, if that makes their number even."""
+        odd = len(self.shifts) % 2
+        return Modes(
+            np.append(self.shifts, self.shifts[:odd]),
+            np.pad(self.into_lanes, ((0, 0), (0, 2 * odd))),
+            np.pad(self.out_of_lanes, ((0, 2 * odd), (0, 0))),
+        )
+
 
 def _diagonalise(block: Array, left: Array, right: Array, limit: float) -> Modes | None:
     """The modes of `block`, which stands for the part ``right @ block @ left`` of a matrix."""

@@ -56,6 +56,8 @@ class BlockSolver:
             verdict = self.engine.iterate(self.V)
             if verdict is Verdict.CONVERGED and not self.newton.steps:  # at rest
                 self.system.linearise(self.V)
+            elif verdict is Verdict.CONVERGED and self.system.iterative and self._audits:
+                self.system.restore_balances(self.V, self._work[0])
             failed = verdict not in (Verdict.CONVERGED, Verdict.PAUSED)
             if not (failed and rounding > (0.1 if self.system.linear else 3.0)):
                 return verdict
@@ -113,5 +115,6 @@ class BlockSolver:
             ones = np.ones((len(self.system.space.laws), self.system.N))
             return Residuals(0 * ones, ones, 0 * ones, ones)
         residuals = self.system.residuals(self.V, motion, self.newton.negligible)
-        met = residuals.worst_relative < (np.inf if self.engine.user_controlled else _UNMET)
+        unmet = np.inf if self.engine.user_controlled else max(_UNMET, 1e3 * self.newton.target)
+        met = residuals.worst_relative < unmet
         return residuals if met else None

@@ -35,7 +35,7 @@ from hpcfrac.runtime.threads import Threads
 from hpcfrac.spatial.space import Resources
 from hpcfrac.system.assembled import make_system
 
-_ROUGH = 1e-3  # of the tolerance
+_ROUGH, _ROUGHEST = 1e-3, 1e-7  # where a solve may stop: of the tolerance, and of u
 PRECONDITIONERS = ("auto", "fast", "exact")
 
 
@@ -67,13 +67,15 @@ class Run:
         self, model: Model, team: Team, settings: Settings, clock: Clock, warnings: Notices
     ) -> None:
         self.team, self.settings, self.clock, self.warnings = team, settings, clock, warnings
+        coarsening = None
         if settings.engine == "petsc":
             from hpcfrac.engines import petsc
 
             petsc.log_to_petsc(clock)
+            coarsening = petsc.coarsening
         self.plan = plan = make_plan(model, team.rank, team.size)
         self.system = make_system(
-            plan.space, plan.N, Resources(team, Threads(settings.threads), clock)
+            plan.space, plan.N, Resources(team, Threads(settings.threads), clock, coarsening)
         )
         self.memory = plan.memory(self.system, settings.engine, settings.keeps_slabs)
         for message in plan.space.warnings:
@@ -111,6 +113,8 @@ class Run:
             stack.callback(self.newton.release)
             if self.settings.rough and isinstance(plan.model.time, SlabSettings):
                 self.newton.target = _ROUGH * plan.model.time.rtol
+            elif self.system.iterative and isinstance(plan.model.time, SlabSettings):
+                self.newton.target = min(max(_ROUGH * plan.model.time.rtol, 1e-14), _ROUGHEST)
             engine = self._engine(stack)
             self.ledger = Ledger(plan.space)
             solver = BlockSolver(self.newton, engine, plan.model, not self.settings.rough)

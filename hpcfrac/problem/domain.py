@@ -29,7 +29,7 @@ _DEFAULT_M = (199, 127, 47)
 
 
 def coordinates_of(problem: Problem) -> str:
-    given = [getattr(problem, name, None) is not None for name in "xyz"]
+    given = [getattr(problem, name) is not None for name in "xyz"]
     if given != sorted(given, reverse=True):
         lacking = "xyz"[given.index(False)]
         raise InputError(f"domain.{lacking} is missing; the axes are x, then y, then z")

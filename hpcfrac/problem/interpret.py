@@ -243,7 +243,7 @@ def interpret(problem: Problem) -> Model:
         short=short,
         caputo=_under("equation.derivative", choice, problem.derivative, kinds) == "caputo",
         initial=((),) * len(unknowns),
-        conditions=read_conditions({f: getattr(problem, f, None) for f in (*FACES, "all")}, words),
+        conditions=read_conditions({f: getattr(problem, f) for f in (*FACES, "all")}, words),
         exact=_exact(problem.exact, words, short),
         axes=axes,
         order=int(order),

@@ -25,8 +25,8 @@ from hpcfrac.problem.statement import Default, DefaultCount, Global, Problem, Sl
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
 _KEYS = {
     "equation": ("alpha", "derivative", "q", "K", "source", "exact"),
-    "domain": ("x", "t", "geometry"),
-    "boundary": ("left", "right", "all", "periodic"),
+    "domain": ("x", "y", "z", "t", "geometry"),
+    "boundary": ("left", "right", "bottom", "top", "back", "front", "all", "periodic"),
     "space": ("M", "order", "points", "rtol", "check"),
     "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
     "output": ("times", "stride", "probes", "exact"),

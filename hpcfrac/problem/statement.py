@@ -62,6 +62,8 @@ class Problem:
     equations: Mapping[str, str] | None = None
     alpha: Number | None = None
     x: Sequence[Number] | None = None
+    y: Sequence[Number] | None = None
+    z: Sequence[Number] | None = None
     t: Sequence[Number]
     geometry: Number = "cartesian"
     M: Number | Sequence[Number] = DefaultCount(199)
@@ -75,6 +77,10 @@ class Problem:
     initial: Datum | Sequence[Datum] | Mapping[str, Datum] | None = None
     left: Mapping[str, Formula] | None = None
     right: Mapping[str, Formula] | None = None
+    bottom: Mapping[str, Formula] | None = None
+    top: Mapping[str, Formula] | None = None
+    back: Mapping[str, Formula] | None = None
+    front: Mapping[str, Formula] | None = None
     all: Mapping[str, Formula] | None = None
     periodic: bool | Sequence[str] = False
     order: int = 2

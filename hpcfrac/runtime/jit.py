@@ -27,6 +27,9 @@ _SHORTHAND = {
     "in2": numba.types.Array(numba.float64, 2, "C", readonly=True),
     "in3": numba.types.Array(numba.float64, 3, "C", readonly=True),
     "int1": numba.types.Array(numba.int64, 1, "C", readonly=True),
+    "index1": numba.types.Array(numba.int32, 1, "C", readonly=True),
+    "complex2": numba.complex128[:, ::1],
+    "complex3": numba.complex128[:, :, ::1],
     "out1": numba.float64[::1],
     "out2": numba.float64[:, ::1],
     "out3": numba.float64[:, :, ::1],
@@ -95,7 +98,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
-    """The signature lists the arguments: i, f, or in, out or int with an array's number of axes."""
+    """The signature lists the arguments: i, f, or a kind of array with its number of axes."""
     return lambda function: Kernel(function, signature)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -76,6 +76,19 @@ class Team:
     def share(self, value: _Value) -> _Value:
         """The leader's value."""
         return self.comm.bcast(value) if self.size > 1 else value
+
+    def deliver(self, parcels: Mapping[int, _Value]) -> dict[int, _Value]:
+        """Send something to some ranks. Gives what came, by its sender, in their order."""
+        if self.size == 1:
+            return dict(parcels)
+        came = self.comm.alltoall([parcels.get(rank) for rank in range(self.size)])
+        return {rank: parcel for rank, parcel in enumerate(came) if parcel is not None}
+
+    def trade(self, send: Mapping[int, Array], receive: Mapping[int, Array]) -> None:
+        """Arrays by rank, whose sizes both sides know."""
+        requests = [self.comm.Irecv(values, rank, 2) for rank, values in receive.items()]
+        requests += [self.comm.Isend(values, rank, 2) for rank, values in send.items()]
+        self._mpi.Request.Waitall(requests)
 
     def exchange(
         self, send: tuple[Array, Array], receive: tuple[Array, Array], periodic: bool

@@ -70,6 +70,7 @@ class Resources:
     team: Team
     threads: Threads
     clock: Clock
+    coarsening: Any = None  # for multigrid, if the engine has its own
 
 
 class Inverse(Protocol):
@@ -201,6 +202,8 @@ class System(ABC):
     #: The relative size below which rounding may keep Newton's steps from shrinking.
     floor = 1e-8
     needs_lapack = True
+    #: Whether each digit of a solve has its cost, so that it should stop short of rounding.
+    iterative = False
 
     def __init__(self, space: Space, N: int, resources: Resources) -> None:
         self.space, self.N = space, N
@@ -242,6 +245,10 @@ class System(ABC):
     def hold(self, values: Array | None) -> None:
         """Replace the equations that have terms in time by these values, or by None, stop."""
         raise NotImplementedError
+
+    def restore_balances(self, V: Array, work: Array) -> None:
+        """Make the global balances exact after such a solve."""
+        return None
 
     def leave_rest(self, V: Array, work: Array) -> None:
         """Move a first iterate away from a state in which the Jacobian is singular."""

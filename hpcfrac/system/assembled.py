@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -26,6 +27,10 @@ from hpcfrac.system.balances import Balances
 from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of, exact_stencils
 from hpcfrac.system.inverses import BandModes, ByModes, Exact, ModeSolver
 from hpcfrac.system.program import Program
+from hpcfrac.system.restoring import restore_balances
+
+if TYPE_CHECKING:
+    from hpcfrac.system.hierarchy import Hierarchy
 
 _START = 1e-100  # of the run: t0, but for data that are singular there
 
@@ -48,6 +53,7 @@ class GraphSystem(System):
         self._held: list[int] = []
         self._held_values = np.zeros(0)
         self._bands: MeanBands | None = None
+        self._coarsening, self.iterative = resources.coarsening, not self.on_a_line
 
     @property
     def on_a_line(self) -> bool:
@@ -69,6 +75,10 @@ class GraphSystem(System):
         return of_graph * space.mesh.size / space.rows + bands + factors
 
     def exact_bytes(self) -> float:
+        if self.iterative:  # nested dissection's fill, for each mode, on the leading rank
+            rows, axes = self.graph.total_rows, len(self.graph.mesh.shape)
+            fill = 8 * np.log2(rows) if axes == 2 else 45 * rows ** (1 / 3)
+            return float(30 * rows * fill * self.graph.count * self.N / 2) * self.team.leads
         width = (self.graph.halo + 1) * self.graph.count * self.N
         return 8 * self.graph.rows * self.N * 12 * width
 
@@ -78,6 +88,10 @@ class GraphSystem(System):
             for f in self.program.formulas()
             if f.pointwise and f.pointwise.kernel
         ]
+        if self.iterative:
+            from hpcfrac.linear.multigrid import KERNELS
+
+            own += KERNELS
         return [kernels.tap, kernels.weigh, magnitude, take_step, *own]
 
     def _timeless(self, times: Array) -> TimeBlock:
@@ -186,6 +200,7 @@ class GraphSystem(System):
 
     def release(self) -> None:
         self.program.release()
+        vars(self).pop("hierarchy", None)
         self._bands = None
 
     @property
@@ -214,7 +229,22 @@ class GraphSystem(System):
         return coo_array((entries, (rows[k] * N + m, columns[k] * N + n)), shape=shape).tocsr()
 
     def mode_solver(self, exact: bool) -> ModeSolver:
-        return BandModes(self)
+        if self.on_a_line:
+            return BandModes(self)
+        from hpcfrac.system.hierarchy import BoxModes
+
+        return BoxModes(self, exact)
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        from hpcfrac.linear.multigrid import by_pyamg
+        from hpcfrac.system.hierarchy import Hierarchy
+
+        return Hierarchy(self.graph, self.team, self._coarsening or by_pyamg)
+
+    def restore_balances(self, V: Array, work: Array) -> None:
+        if not self._held and not any(term.profiles for term in self.block.terms):
+            restore_balances(self, V, work)
 
     def inverse(self, exact: bool) -> Inverse:
         return Exact(self) if exact and self.on_a_line else ByModes(self, exact)

@@ -75,6 +75,8 @@ class ByModes:
     def factor(self) -> None:
         system, block = self._system, self._system.block
         self._groups = self._modes(block.C if block.derivative is None else block.derivative)
+        if not system.on_a_line:
+            self._groups = [modes.in_pairs() for modes in self._groups]
         self._solvers += [
             system.mode_solver(self._exact) for _ in self._groups[len(self._solvers) :]
         ]

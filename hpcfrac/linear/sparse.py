@@ -1,0 +1,109 @@
+"""A real sparse matrix whose rows are spread over the ranks."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.runtime.team import Team
+
+
+def cuts_of(team: Team, count: int) -> Indices:
+    """Each rank's first number, and the total, if this one has `count` of them."""
+    return np.cumsum([0, *team.everyone(count)])
+
+
+def _with_columns(rows: Any, columns: Indices, count: int) -> Any:
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], count))
+
+
+class Sparse:
+    """In `local` the columns are this rank's own, then those of other ranks that it reads."""
+
+    def __init__(self, team: Team, rows: Any, cuts: Indices) -> None:
+        """`rows` are this rank's in CSR, with all the columns, which `cuts` share out."""
+        self.team, self.cuts, self.local = team, cuts, rows
+        self._first, stop = cuts[team.rank : team.rank + 2]
+        self.own, self._ghosts = int(stop - self._first), np.zeros(0, int)
+        if team.size > 1:
+            foreign = (rows.indices < self._first) | (rows.indices >= stop)
+            self._ghosts, places = np.unique(rows.indices[foreign], return_inverse=True)
+            columns = rows.indices - self._first
+            columns[foreign] = self.own + places
+            self.local = _with_columns(rows, columns, self.own + len(self._ghosts))
+
+    @property
+    def rows(self) -> Any:
+        """With all the columns again."""
+        if self.team.size == 1:
+            return self.local
+        numbers = np.append(self._first + np.arange(self.own), self._ghosts)
+        return _with_columns(self.local, numbers[self.local.indices], int(self.cuts[-1]))
+
+    @cached_property
+    def arrays(self) -> tuple[Indices, Indices, Array]:
+        """For a kernel: each row's first entry, the columns and the values."""
+        starts, columns = (np.asarray(a, np.int32) for a in (self.local.indptr, self.local.indices))
+        return starts, columns, self.local.data
+
+    @cached_property
+    def _routes(self) -> tuple[dict[int, slice], dict[int, Indices]]:
+        """By rank: where the values that it sends go, and which of ours it wants."""
+        ends = np.searchsorted(self._ghosts, self.cuts)
+        parts = {int(r): slice(ends[r], ends[r + 1]) for r in np.flatnonzero(np.diff(ends))}
+        wanted = self.team.deliver(
+            {r: self._ghosts[own] - self.cuts[r] for r, own in parts.items()}
+        )
+        return parts, wanted
+
+    def fetch(self, vector: Array) -> None:
+        """Fill in the entries after this rank's own."""
+        if self.team.size > 1:
+            (parts, wanted), ghosts = self._routes, vector[self.own :]
+            self.team.trade(
+                {rank: vector[numbers] for rank, numbers in wanted.items()},
+                {rank: ghosts[part] for rank, part in parts.items()},
+            )
+
+    def __matmul__(self, other: Sparse) -> Sparse:
+        rows = other.rows
+        if self.team.size == 1:
+            return Sparse(self.team, self.local @ rows, other.cuts)
+        sent = self.team.deliver({rank: rows[own] for rank, own in self._routes[1].items()})
+        rows = sparse.vstack([rows, *sent.values()], format="csr")
+        # SciPy's product has a workspace as long as a row, so leave out the unused columns.
+        used, columns = np.unique(rows.indices, return_inverse=True)
+        product = self.local @ _with_columns(rows, columns, len(used))
+        return Sparse(
+            self.team, _with_columns(product, used[product.indices], rows.shape[1]), other.cuts
+        )
+
+    def transposed(self) -> Sparse:
+        cuts = cuts_of(self.team, self.local.shape[0])
+        if self.team.size == 1:
+            return Sparse(self.team, self.local.T.tocsr(), cuts)
+        entries = self.rows.tocoo()
+        owners = np.searchsorted(self.cuts, entries.col, "right") - 1
+        triples = entries.data, entries.col - self.cuts[owners], entries.row + cuts[self.team.rank]
+        sent = self.team.deliver(
+            {
+                int(r): [a[owners == r] for a in triples]
+                for r in {*np.unique(owners), self.team.rank}
+            }
+        )
+        values, rows, columns = map(np.concatenate, zip(*sent.values(), strict=True))
+        shape = self.own, int(cuts[-1])
+        return Sparse(self.team, sparse.csr_array((values, (rows, columns)), shape=shape), cuts)
+
+    def repeated(self, count: int, factors: Array | None = None) -> Sparse:
+        """For `count` interleaved values at each place, with the rows scaled by `factors`."""
+        rows = self.rows
+        if count > 1:
+            rows = sparse.kron(rows, sparse.eye_array(count), format="csr")
+        if factors is not None:
+            rows = (sparse.diags_array(factors) @ rows).tocsr()
+        return Sparse(self.team, rows, self.cuts * count)

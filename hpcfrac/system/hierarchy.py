@@ -1,0 +1,136 @@
+"""A box's matrices for multigrid: the real parts of its Jacobian, on ever coarser levels."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from hpcfrac.arrays import Array, Indices
+from hpcfrac.linear.multigrid import COARSEST, Coarsening, Direct, Multigrid, Transfer
+from hpcfrac.linear.sparse import Sparse, cuts_of
+from hpcfrac.spatial.graph import GraphSpace
+from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of
+
+if TYPE_CHECKING:
+    from hpcfrac.runtime.team import Team
+    from hpcfrac.system.assembled import GraphSystem
+
+_MOVED = 3.0  # the factor by which a diffusivity may change before the levels are chosen anew
+_PATIENCE = 12  # Jacobians for which they are kept all the same
+
+
+def _links(bands: MeanBands, gains: Array) -> Stencils:
+    """One stencil between the points, in which each diffusing pair of unknowns counts alike."""
+    found: Stencils = {}
+    for (e, j), magnitudes in bands.magnitudes.items():
+        own = {k[2]: v @ gains for k, v in bands.stencils.items() if k[:2] == (e, j) and any(k[2])}
+        total = sum(float(values.mean()) for values in own.values())
+        weight = 1.0 if bands.space.count == 1 else -np.sign(total) / (magnitudes @ gains).max()
+        for offset, values in own.items():
+            found[0, 0, offset] = found.get((0, 0, offset), 0.0) + weight * values[..., None]
+    return found
+
+
+class Hierarchy:
+    """The interpolations are kept from slab to slab, and serve every unknown."""
+
+    def __init__(self, space: GraphSpace, team: Team, coarsening: Coarsening) -> None:
+        self._space, self._team, self._coarsening = space, team, coarsening
+        self._bands: MeanBands | None = None
+        self._transfers: list[Transfer] | None = None
+        self._coarser: list[tuple[Transfer, Sparse]] | None = None
+        self._age = 0
+        self._strengths: Array = np.zeros(0)
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        return self._space.mesh.numbers(self._team)
+
+    def matrix(self, bands: MeanBands) -> Sparse:
+        """With the parts of each row one after another."""
+        if bands is not self._bands:
+            space, self._bands, self._coarser = self._space, bands, None
+            rows, columns, entries = coordinates_of(space, bands.stencils, self._numbers)
+            (k, part), parts = np.nonzero(entries[:, 0]), entries.shape[-1]
+            triples = entries[k, 0, part], (rows[k] * parts + part, columns[k])
+            own = sparse.csr_array(triples, shape=(space.rows * parts, space.total_rows))
+            self._matrix = Sparse(self._team, own, cuts_of(self._team, space.rows))
+        return self._matrix
+
+    def _laplacian(self, links: Stencils, volumes: Array, free: Array) -> Sparse:
+        """Symmetric, with rows that sum to zero but beside points whose values are given."""
+        space, team = self._space, self._team
+        rows, columns, entries = coordinates_of(space, links, self._numbers)
+        rows, columns = rows // space.count, columns // space.count
+        cuts, shape = cuts_of(team, len(free)), (len(free), space.total_rows // space.count)
+        weighted = sparse.csr_array((entries.ravel() * volumes[rows], (rows, columns)), shape)
+        mask = sparse.diags_array(1.0 * free)
+        both = mask @ Sparse(team, (mask @ weighted).tocsr(), cuts).transposed().rows
+        both = (both + Sparse(team, both.tocsr(), cuts).transposed().rows) / 2
+        inner = np.ravel(both.sum(axis=1))
+        padded = np.zeros(space.mesh.shape)
+        padded[space.mesh.inner] = ~free.reshape(space.solved.shape)
+        space.mesh.fill_halo(team, padded)
+        held = np.isin(columns, self._numbers[padded > 0])
+        diagonal = np.bincount(rows[held], abs(entries.ravel() * volumes[rows])[held], len(free))
+        diagonal = np.maximum(diagonal * free - inner, 0.5 * np.ravel(abs(both).sum(axis=1)))
+        diagonal = np.where(diagonal > 0, diagonal, team.max(diagonal.max()) or 1.0)
+        own = sparse.diags_array(diagonal, offsets=int(cuts[team.rank]), shape=shape)
+        return Sparse(team, (both + own).tocsr(), cuts)
+
+    def _choose(self, links: Stencils, parts: int) -> list[Transfer]:
+        space, count, found = self._space, self._space.count, list[Transfer]()
+        if space.total_rows <= COARSEST * count or not links:
+            return []
+        volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
+        volumes = volumes / self._team.max(volumes.max())
+        posed = np.stack([space.closing_face(e) < 0 for e in range(count)], axis=1)
+        columns = 1.0 * (np.ones(space.rows) if space.free is None else space.free)
+        weights = (posed * volumes[:, None]).ravel()
+        diffusing = sorted({e for e, _, offset in self._keys if any(offset)})
+        for P in self._coarsening(self._laplacian(links, volumes, posed[:, diffusing].max(axis=1))):
+            up = P.repeated(count, None if found else columns)
+            down = (up if found else P.repeated(count, weights)).transposed()
+            found.append(Transfer(up, down, down.repeated(parts)))
+        return found
+
+    def coarser(self, gains: Array) -> list[tuple[Transfer, Sparse]]:
+        """Galerkin's products of the last `matrix`."""
+        if self._coarser is None:
+            assert self._bands
+            self._age, self._keys = self._age + 1, self._bands.stencils.keys()
+            if self._transfers is None or self._age > _PATIENCE:
+                links = _links(self._bands, gains)
+                strengths = sum((abs(values) for values in links.values()), np.zeros(1))
+                strengths = strengths / (self._team.max(strengths.max()) or 1.0) + 1e-6
+                known = self._transfers is not None and strengths.shape == self._strengths.shape
+                change = abs(np.log(strengths / self._strengths)).max() if known else np.inf
+                if self._team.max(change) > np.log(_MOVED):
+                    self._transfers, self._strengths = self._choose(links, len(gains)), strengths
+                self._age = 0
+            self._coarser, matrix = [], self._matrix
+            for transfer in self._transfers or ():
+                self._coarser.append((transfer, matrix := transfer.coarsened(matrix)))
+        return self._coarser
+
+
+class BoxModes:
+    def __init__(self, system: GraphSystem, exact: bool) -> None:
+        self._system, self._exact = system, exact
+        self._solver: Multigrid | Direct | None = None
+
+    def factor(self, bands: MeanBands, shares: Array) -> None:
+        system, self._solver = self._system, None  # free the old one first
+        matrix, shares = system.hierarchy.matrix(bands), np.ascontiguousarray(shares, complex)
+        if self._exact:
+            self._solver = Direct(matrix, shares)
+        else:
+            coarser = partial(system.hierarchy.coarser, system.gains)
+            self._solver = Multigrid(matrix, shares, system.graph.count, coarser)
+
+    def solve(self, right: Array) -> Array:
+        assert self._solver
+        return self._solver.solve(right)
