@@ -31,7 +31,7 @@ from hpcfrac.runtime.team import Team
 _FINEST = 4096  # intervals of a line that is solved for the check, unless it must be finer
 _COARSEST = {1: 64, 2: 64, 3: 20}  # intervals a side, by the number of axes
 _ASYMPTOTIC = 0.03  # a relative difference below which errors fall at the scheme's order
-_GROWING = 1.0  # of the range: such a difference may be the least part of the error
+_GROWING = 0.5  # of the range: such a difference may be the least part of the error
 _STEP = 0.2  # of the range, within one cell
 _NOISE = 0.02  # of its tolerance: what a rough solve's error in time can put into a difference
 
