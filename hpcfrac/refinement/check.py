@@ -1,8 +1,8 @@
 """An estimate of a finished run's error in space, from rough solves on other grids.
 
-A small line is compared with one of half its spacing, which also has points wherever the data are
-thin. Any other grid is compared with coarser ones, and the difference is scaled down by the order
-that is observed.
+A small grid is compared with one of half its spacing, which on a line also has points wherever the
+data are thin. Any other grid is compared with coarser ones, and the difference is scaled down by
+the order that is observed.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from hpcfrac.runtime.team import Team
 
 _FINEST = 4096  # intervals of a line that is solved for the check, unless it must be finer
 _COARSEST = {1: 64, 2: 64, 3: 20}  # intervals a side, by the number of axes
+_SMALL_BOX = 70_000  # points of a box that may be solved for the check
 _ASYMPTOTIC = 0.03  # a relative difference below which errors fall at the scheme's order
 _GROWING = 0.5  # of the range: such a difference may be the least part of the error
 _STEP = 0.2  # of the range, within one cell
@@ -124,7 +125,18 @@ class Check:
             finer = with_features(finer, features, steps)
         else:
             self.unresolved = features.finer_than(axis, 4)
-        found = self._against(self._solve([finer], self._rtol), [base])
+        return self._from_finer([finer], [base])
+
+    def _by_halving(self) -> Finding:
+        finer = [axis.resized(2 * axis.M + 1) for axis in self._axes]
+        for k, features in enumerate(self._features):  # on an uneven axis the data are averaged
+            if len(features.cuts) or features.finer_than(self._axes[k], 2):
+                finer[k] = finer[k].with_points(finer[k].all_points())
+            self.unresolved |= features.finer_than(finer[k], 4)
+        return self._from_finer(finer, self._axes)
+
+    def _from_finer(self, finer: Sequence[Axis], base: Sequence[Axis]) -> Finding:
+        found = self._against(self._solve(finer, self._rtol), base)
         self.unresolved |= found.misshapen > _GROWING
         # Far from converged, the finer solution is no more than half as wrong.
         order = self._model.order if found.misshapen < _ASYMPTOTIC else 1
@@ -159,6 +171,9 @@ class Check:
             thin or (finest <= _FINEST // (1 if rough else 8) and (rough or model.order == 2))
         ):
             return self._by_finer(rough)
+        halves = not line and math.prod(2 * axis.M for axis in self._axes) <= _SMALL_BOX
+        if halves and (rough or finest < _COARSEST[len(pairs)]):
+            return self._by_halving()
         self.unresolved = any(features.finer_than(axis, 4) for features, axis in pairs)
         factor = max(
             2.0 ** math.floor(math.log2(finest / _COARSEST[len(pairs)])),

@@ -138,6 +138,23 @@ class Mesh:
             if neighbours[1] is None:
                 view[-halo:] = view[-halo - 1] if outside is None else outside
 
+    def padded(self, team: Team, values: Array) -> Array:
+        """From (points, any), with the halo filled."""
+        padded = np.zeros((*self.shape, *values.shape[1:]))
+        padded[self.inner] = values.reshape(*self.solved.shape, *values.shape[1:])
+        self.fill_halo(team, padded)
+        return padded
+
+    def beside(self, padded: Array, offset: Sequence[int]) -> Array:
+        """For each point, the value at an offset from it. Past the halo it is the halo's."""
+        box = (
+            np.clip(np.arange(size) + self.halo + o, 0, size + 2 * self.halo - 1)
+            for size, o in zip(self.solved.shape, offset[::-1], strict=True)
+        )
+        if max(map(abs, offset)) > self.halo:
+            return np.asarray(padded[np.ix_(*box)])
+        return padded[tuple(slice(own[0], own[-1] + 1) for own in box)]
+
     def numbers(self, team: Team) -> Indices:
         """Each slot's number among all the points, counted rank by rank. Past a boundary, -1."""
         first = sum(team.everyone(self.solved.size)[: team.rank])

@@ -139,11 +139,7 @@ def coordinates_of(
     are the mesh's."""
     rows, columns, entries, count = [], [], [], space.count
     for (e, j, offset), values in stencils.items():
-        box = tuple(
-            np.clip(np.arange(size) + space.halo + o, 0, size + 2 * space.halo - 1)
-            for size, o in zip(space.solved.shape, offset[::-1], strict=True)
-        )
-        others = numbers[np.ix_(*box)]
+        others = space.mesh.beside(numbers, offset)
         kept = (others >= 0) & values.any(axis=(-2, -1))
         rows.append(np.flatnonzero(kept) * count + e)
         columns.append(others[kept] * count + j)

@@ -71,10 +71,7 @@ class Hierarchy:
         both = mask @ Sparse(team, (mask @ weighted).tocsr(), cuts).transposed().rows
         both = (both + Sparse(team, both.tocsr(), cuts).transposed().rows) / 2
         inner = np.ravel(both.sum(axis=1))
-        padded = np.zeros(space.mesh.shape)
-        padded[space.mesh.inner] = ~free.reshape(space.solved.shape)
-        space.mesh.fill_halo(team, padded)
-        held = np.isin(columns, self._numbers[padded > 0])
+        held = np.isin(columns, self._numbers[space.mesh.padded(team, ~free) > 0])
         diagonal = np.bincount(rows[held], abs(entries.ravel() * volumes[rows])[held], len(free))
         diagonal = np.maximum(diagonal * free - inner, 0.5 * np.ravel(abs(both).sum(axis=1)))
         diagonal = np.where(diagonal > 0, diagonal, team.max(diagonal.max()) or 1.0)

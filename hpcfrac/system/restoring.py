@@ -22,14 +22,10 @@ _ROUNDS = 3
 def _responses(system: GraphSystem, weights: Array, free: Array) -> Array:
     """(equations, N, unknowns, N): of the sums to the moves."""
     space, mesh, N = system.graph, system.graph.mesh, system.N
-    padded = np.zeros((*mesh.shape, space.count))
-    padded[mesh.inner] = free.reshape(*space.solved.shape, -1)
-    mesh.fill_halo(system.team, padded)
+    padded = mesh.padded(system.team, free)
     sums = np.zeros((space.count, space.count, len(system.gains)))
     for (e, j, offset), values in system.bands.stencils.items():
-        sizes = zip(space.solved.shape, offset[::-1], strict=True)
-        box = tuple(slice(mesh.halo + o, mesh.halo + o + size) for size, o in sizes)
-        moved = weights[:, e] * padded[box][..., j].ravel()
+        moved = weights[:, e] * mesh.beside(padded, offset)[..., j].ravel()
         sums[e, j] += moved @ system.bands.flat(values[..., 0, :])
     matrices = [np.eye(N), *(term.C for term in system.block.terms)]
     return np.asarray(np.einsum("ejp,pmn->emjn", system.team.sum(sums), matrices))

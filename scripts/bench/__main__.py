@@ -6,7 +6,19 @@ import argparse
 import warnings
 from pathlib import Path
 
-from bench import accuracy, direct, equations, machine, model, precision, scaling, trial, unresolved
+from bench import (
+    accuracy,
+    boxes,
+    direct,
+    equations,
+    machine,
+    media,
+    model,
+    precision,
+    scaling,
+    trial,
+    unresolved,
+)
 from bench.common import Bench
 from hpcfrac.cli.console import show_records
 from hpcfrac.io.records import as_csv, make_folder, write_text
@@ -30,6 +42,10 @@ PARTS = {
     "memories": equations.memories,
     "systems": equations.systems,
     "retyped": equations.retyped,
+    "modes": boxes.modes,
+    "media": media.media,
+    "phases": boxes.phases,
+    "examples": boxes.examples,
     "grids": accuracy.finest_grids,
 }
 

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 import xarray
+from bench import boxes
 from matplotlib.image import imread
 
 from hpcfrac.examples import names
@@ -21,9 +22,11 @@ def test_every_example_is_listed_solved_and_drawn(cli, folder, name):
     assert f"\n{name} " in "\n" + cli("example").out
     (folder / "p.toml").write_text(cli("example", name).out)
     assert "# Cost: " in (folder / "p.toml").read_text()
-    ended = cli("run", "p.toml", "--json")
+    small = ["--set=space.M=15", "--set=space.check=false"] * (name in boxes.EXAMPLES)
+    ended = cli("run", "p.toml", "--json", *small)
     assert (ended.code, ended.summary["status"], ended.summary["warnings"]) == (0, "converged", [])
-    assert all(law["local_relative"] < 1e-12 for law in ended.summary["conservation"])
+    met = 1e-6 if small else 1e-12  # a box stops at a share of its tolerance
+    assert all(law["local_relative"] < met for law in ended.summary["conservation"])
     assert cli("plot", "p.nc").code == 0 and imread("p.png").std() > 0.05
 
 

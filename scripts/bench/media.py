@@ -1,0 +1,97 @@
+"""Krylov steps for eight digits of one slab's system, on four kinds of medium.
+
+Under mpiexec, ``python -m bench.media AXES POINTS`` prints them as JSON.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+
+from bench.common import Bench, Record, output_of
+from hpcfrac import Problem, Slabs
+from hpcfrac.engines.startup import started_petsc
+from hpcfrac.linear.krylov import RESTART, Gmres
+from hpcfrac.march.notices import Notices
+from hpcfrac.march.past import make_past
+from hpcfrac.march.run import Run, Settings
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.team import Team
+
+MEDIA = ("constant", "log-normal", "inclusions", "anisotropy")
+ORDERS = (0.5, 1.0, 1.5, 1.9)
+_WIDTH, _WAVES = 0.25, 24
+
+
+def _diffusivities(medium: str, names: str) -> list[str]:
+    if medium == "log-normal":  # sigma = 2, correlated over a tenth of the side
+        rng = np.random.default_rng(1)
+        phases = [
+            "".join(f"{k:+.3f}*{c}" for k, c in zip(rng.normal(0, 14, 3), names, strict=False))
+            + f"+{rng.uniform(0, 6.28):.3f}"
+            for _ in range(_WAVES)
+        ]
+        waves = " + ".join(f"cos({phase})" for phase in phases)
+        return [f"exp({2 * (2 / _WAVES) ** 0.5}*({waves}))"] * len(names)
+    if medium == "inclusions":
+        inside = " + ".join(f"sin(4*pi*{c})^2" for c in names)
+        return [f"where({inside} > {len(names) - 0.6}, 1e6, 1)"] * len(names)
+    return ["1e3" if medium == "anisotropy" and c == "x" else "1" for c in names]
+
+
+def problem_on(medium: str, axes: int, points: int, alpha: float) -> Problem:
+    names = "xyz"[:axes]
+    domain: dict[str, Any] = dict.fromkeys(names, (0, 1))
+    K = [f"{D}*u_{c}" for D, c in zip(_diffusivities(medium, names), names, strict=True)]
+    time = Slabs(rtol=1e-6)  # N = 8
+    return Problem(alpha=alpha, q=1, K=K, t=(0, 1), M=points - 2, all={"u": 0}, time=time, **domain)
+
+
+def steps(problem: Problem, team: Team, engine: str) -> int:
+    """For a random solution. It gives up after four restarts."""
+    run = Run(problem._model, team, Settings(engine), Clock(), Notices(silent=True))
+    system = run.system
+    with run.started():
+        past = make_past(run.plan, system, {})
+        system.bind(past.block(0.0, _WIDTH, _WIDTH * past.slab.nodes))
+        solution = np.random.default_rng(team.rank).normal(1, 1, system.shape)
+        solution *= np.reshape(system.space.free if system.space.free is not None else 1, (-1, 1))
+        system.apply(solution, right := np.empty(system.shape))
+        run.newton.linearise(solution)
+        gmres = Gmres(system.apply, run.newton.preconditioner.apply, system.shape, team)
+        return gmres.solve(right, solution, 1e-8, 0.0, 4 * RESTART, RESTART)[0]
+
+
+def team_of(engine: str) -> Team:
+    return Team(started_petsc().COMM_WORLD.tompi4py()) if engine == "petsc" else Team()
+
+
+def counts(axes: int, points: int, engine: str, orders: tuple[float, ...] = ORDERS) -> Record:
+    team = team_of(engine)
+    return {
+        medium: " ".join(
+            str(steps(problem_on(medium, axes, points, a), team, engine)) for a in orders
+        )
+        for medium in MEDIA
+    }
+
+
+def media(bench: Bench) -> list[Record]:
+    """Krylov steps for eight digits, at alpha = 0.5, 1, 1.5 and 1.9."""
+    grids = [(2, 64), (2, 256), (2, 1024), (3, 16), (3, 48), (3, 128)]
+    ways = [(*grid, 1, "petsc") for grid in grids] + [(2, 256, 8, "petsc"), (3, 48, 8, "petsc")]
+    ways += [(2, 256, 1, "serial"), (3, 48, 1, "serial")]
+    return [
+        {"grid": f"{points}^{axes}", "ranks": ranks, "engine": engine}
+        | json.loads(output_of(ranks, "-m", "bench.media", str(axes), str(points), engine))
+        for axes, points, ranks, engine in ([(2, 12, 1, "serial")] if bench.quick else ways)
+    ]
+
+
+if __name__ == "__main__":
+    found = counts(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    if sys.argv[3] == "serial" or started_petsc().COMM_WORLD.rank == 0:
+        print(json.dumps(found))
