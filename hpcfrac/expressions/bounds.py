@@ -15,6 +15,7 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
+from hpcfrac.expressions.fields import FieldCall
 from hpcfrac.expressions.tables import TableCall
 
 Bounds = tuple[Array, Array]
@@ -86,6 +87,23 @@ def _table(call: TableCall, z: Bounds) -> Bounds:
     return _hull(*map(call.numeric, z), *inside)
 
 
+def _field(call: FieldCall, args: list[Bounds]) -> Bounds:
+    """From the ends, and from where the line between them crosses the field's grid."""
+    ends = np.broadcast_arrays(*(end for z in args for end in z))
+    lows, highs = (np.array([end.ravel() for end in ends[k::2]], float) for k in (0, 1))
+    low, high = _hull(call.numeric(*lows), call.numeric(*highs))
+    for knots, a, b in zip(call.field.points, lows, highs, strict=True):
+        first = np.searchsorted(knots, a, "right")
+        counts = np.maximum(np.searchsorted(knots, b) - first, 0)
+        line = np.repeat(np.arange(len(a)), counts)
+        crossed = knots[np.arange(len(line)) + (first + counts - np.cumsum(counts))[line]]
+        share = (crossed - a[line]) / (b - a)[line]
+        values = call.numeric(*(lows[:, line] + share * (highs - lows)[:, line]))
+        np.fmin.at(low, line, values)
+        np.fmax.at(high, line, values)
+    return low.reshape(ends[0].shape), high.reshape(ends[0].shape)
+
+
 _RULES: dict[Any, Callable[..., Bounds]] = {
     f.sin: lambda z: _wave(np.sin, np.pi / 2, z),
     f.cos: lambda z: _wave(np.cos, 0.0, z),
@@ -105,6 +123,8 @@ def _combined(node: Expr, args: list[Bounds]) -> Bounds:
         return _power(*args)
     if isinstance(node, TableCall):
         return _table(node, args[0])
+    if isinstance(node, FieldCall):
+        return _field(node, args)
     if node.func in _RULES:
         return _RULES[node.func](*args)
     if node.func in _MONOTONE:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,26 +11,47 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.expressions.functions import Call, define
+from hpcfrac.errors import InputError
+from hpcfrac.expressions.functions import Call, Signature, define
+from hpcfrac.expressions.netcdf import Field
+from hpcfrac.expressions.symbols import T, holds_u
+
+SLACK = 1e-6  # of a table's length: an end such as 2 pi is printed with few digits
+_ANY_COUNT = (0, 1000)  # of arguments, so that a field can name its own in the error
+
+
+class FieldCall(Call):
+    """What the node of a table of several variables has, beyond any other call's."""
+
+    label: str
+    field: Field
 
 
 def _interpolated(
-    points: Sequence[Array], values: Any, place: Sequence[Array], along: tuple[int, ...]
+    points: Sequence[Array],
+    take: Callable[..., Array],
+    place: Sequence[Array],
+    along: tuple[int, ...],
 ) -> Array:
-    """Linearly along each axis, and differentiated `along` some. `values` has its axes in reverse
-    order, and only the box that holds the places is read from it."""
-    cells, shares = [], []
+    """Linearly along each axis, and differentiated `along` some. It is constant beyond the ends."""
+    total = np.zeros(np.broadcast_shapes(*map(np.shape, place)))
+    if not total.size:
+        return total
+    needed, cells, shares = [], [], []
     for axis, (knots, x) in enumerate(zip(points, place, strict=True)):
         cell = np.clip(np.searchsorted(knots, x, "right") - 1, 0, len(knots) - 2)
         width = knots[cell + 1] - knots[cell]
         share = np.clip((x - knots[cell]) / width, 0, 1)
-        slopes = (-1 / width, 1 / width) if along.count(axis) == 1 else (0 * width, 0 * width)
-        cells.append(cell)
-        shares.append(slopes if axis in along else (1 - share, share))
-    box = np.asarray(values[tuple(slice(c.min(), c.max() + 2) for c in reversed(cells))], float)
-    total = np.zeros(np.broadcast_shapes(*map(np.shape, place)))
+        inside = np.abs(x - np.clip(x, knots[0], knots[-1])) <= SLACK * (knots[-1] - knots[0])
+        slope = inside * (along.count(axis) == 1) / width
+        shares.append((-slope, slope) if axis in along else (1 - share, share))
+        used = np.zeros(len(knots), bool)
+        used[cell] = used[cell + 1] = True
+        needed.append(np.flatnonzero(used))
+        cells.append(np.searchsorted(needed[-1], cell))
+    values = take(*needed)
     for corner in itertools.product((0, 1), repeat=len(points)):
-        term = box[tuple(c - c.min() + k for c, k in zip(cells, corner, strict=True))[::-1]]
+        term = values[tuple(c + k for c, k in zip(cells, corner, strict=True))]
         for pair, k in zip(shares, corner, strict=True):
             term = term * pair[k]
         total += term
@@ -38,14 +59,19 @@ def _interpolated(
 
 
 def field_function(
-    title: str, points: Sequence[Array], values: Any, along: tuple[int, ...] = (), **traits: Any
+    title: str,
+    points: Sequence[Array],
+    take: Callable[..., Array],
+    along: tuple[int, ...] = (),
+    **traits: Any,
 ) -> type[Call]:
-    """The title must tell different values apart."""
+    """The title must tell different values apart. `take` is given the indices that are needed
+    along each axis, and returns the values at all their combinations."""
 
     def slope(*both: Expr) -> Expr:
         args, changes = both[: len(points)], both[len(points) :]
         terms = (
-            field_function(title, points, values, (*along, axis), **traits)(*args) * change
+            field_function(title, points, take, (*along, axis), **traits)(*args) * change
             for axis, change in enumerate(changes)
             if change != 0
         )
@@ -53,8 +79,46 @@ def field_function(
 
     return define(
         "_".join([title, *map(str, along)]),
-        lambda *place: _interpolated(points, values, place, along),
+        lambda *place: _interpolated(points, take, place, along),
         len(points),
         slope=slope,
         **traits,
     )
+
+
+def _cell_number(title: str, knots: Array) -> type[Call]:
+    return define(
+        title,
+        lambda z: np.searchsorted(knots, z, "right") * 1.0,
+        slope=lambda z, dz: sympy.S.Zero,
+    )
+
+
+def field_signature(name: str, label: str, field: Field) -> Signature:
+    title = f"field_{field.digest}"
+    cells = [_cell_number(f"cell_of_{title}_{k}", x) for k, x in enumerate(field.points)]
+
+    def switch(*args: Expr) -> Expr:
+        """Slabs end at the kinks in time. Those in space are left to the estimate in space."""
+        return sympy.Add(*(cell(z) for cell, z in zip(cells, args, strict=True) if z.has(T)))
+
+    node = field_function(
+        title, field.points, field.take, base=FieldCall, label=label, field=field, switch=switch
+    )
+    own = ["t" if each.lower() == "time" else each.lower() for each in field.names]
+    usage = f"{name}({', '.join(field.names)})"
+
+    def call(*args: Expr) -> Expr:
+        if len(args) != len(own):
+            raise InputError(f"the table {usage} takes {len(own)} arguments, not {len(args)}")
+        if any(map(holds_u, args)):
+            raise InputError(
+                f"the table {usage} cannot take an unknown as an argument; "
+                "only a table of one variable can"
+            )
+        given = [z.name if z.is_Symbol else "" for z in args]
+        if given != own and sorted(given) == sorted(own):
+            raise InputError(f"the arguments are out of order; write {name}({', '.join(own)})")
+        return node(*args)
+
+    return call, *_ANY_COUNT

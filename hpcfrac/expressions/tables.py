@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,22 @@ from sympy import S
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located, shown, shown_time, suggestion
 from hpcfrac.expressions.columns import Columns, read_columns
-from hpcfrac.expressions.functions import Call, define
+from hpcfrac.expressions.fields import field_signature
+from hpcfrac.expressions.functions import Call, Signature, define
+from hpcfrac.expressions.netcdf import Field, field_of_array, field_of_file, is_netcdf
 from hpcfrac.expressions.values import choice
 
 
 @dataclass(frozen=True)
 class Table:
-    """A function of one variable, given at points.
+    """A function of one, two or three variables, given at points.
 
     `data` is a CSV or ``.npy`` file, or an array of shape (rows, columns). The points are in the
     first column, or in the column `along`; the values are in `column`. Either is a header's name
     or a position from 1. `interpolation` is "linear", "cubic", "pchip" or "previous".
+
+    `data` may also be a NetCDF file, with the values in `variable`, or an `xarray.DataArray`.
+    These have up to three dimensions, and are interpolated linearly if they have more than one.
     """
 
     data: str | os.PathLike[str] | Any
@@ -34,6 +39,7 @@ class Table:
     along: str | int | None = None
     interpolation: str = "linear"
     decimal: str | None = None
+    variable: str | None = None
 
 
 class TableCall(Call):
@@ -41,6 +47,7 @@ class TableCall(Call):
 
     label: str
     points: Array
+    covers: tuple[float, float]
     rough: Array  # the points at which it has a kink or a jump
 
 
@@ -115,16 +122,58 @@ def _node(title: str, spline: Callable[..., Array], order: int, **traits: Any) -
     )
 
 
-def table_function(name: str, table: Table) -> type[Call]:
-    from scipy import interpolate
+def is_labelled(table: Table) -> bool:
+    """Whether the data are a DataArray, other than one that holds a plain table's columns."""
+    data: Any = table.data
+    if not (hasattr(data, "dims") and hasattr(data, "variable")):
+        return False
+    columns = data.ndim == 2 and (data.shape[1] == 2 or table.column is not None)
+    return not columns or (data.dims[1] in data.coords and data[data.dims[1]].dtype.kind in "iuf")
 
+
+def _field(table: Table, name: str) -> Field | None:
+    """None for data in columns."""
+    path = Path(table.data) if isinstance(table.data, str | os.PathLike) else None
+    gridded = is_netcdf(path) if path else is_labelled(table) or isinstance(table.data, Mapping)
+    if table.variable is not None and not (path and gridded):
+        raise InputError("`variable` applies only to a NetCDF file; remove it")
+    if not gridded:
+        return None
+    for key in ("column", "along", "decimal"):
+        if getattr(table, key) is not None:
+            raise InputError(f"`{key}` does not apply to NetCDF data; remove it")
+    return field_of_file(path, table.variable, name) if path else field_of_array(table.data)
+
+
+def with_half_cells(points: Array) -> tuple[float, float]:
+    """The interval that the points cover, if they are the centres of cells."""
+    return points[0] - (points[1] - points[0]) / 2, points[-1] + (points[-1] - points[-2]) / 2
+
+
+def table_signature(name: str, table: Table) -> Signature:
     with located("interpolation"):
         kind = choice(table.interpolation, ("linear", "cubic", "pchip", "previous"))
     if table.decimal not in (None, ".", ","):
         raise InputError(f'decimal is "." or ",", not {shown(table.decimal)}')
     label = os.fspath(table.data) if isinstance(table.data, str | os.PathLike) else name
     with located(label):
-        points, values = _samples(table, name)
+        if (field := _field(table, name)) is None:
+            points, values = _samples(table, name)
+            covers = points[0], points[-1]
+        elif len(field.points) == 1:
+            points = field.points[0]
+            values, covers = field.take(np.arange(len(points))), with_half_cells(points)
+        elif kind == "linear":
+            return field_signature(name, label, field)
+        else:
+            raise InputError(
+                f'interpolation = "{kind}" needs a table of one variable; use "linear"'
+            )
+    return _curve(points, values, kind, label=label, covers=covers), 1, 1
+
+
+def _curve(points: Array, values: Array, kind: str, **traits: Any) -> type[Call]:
+    from scipy import interpolate
 
     # The name tells tables with different contents apart, in SymPy's cache and in checkpoints.
     digest = hashlib.sha256(points.tobytes() + values.tobytes() + kind.encode()).hexdigest()
@@ -136,9 +185,9 @@ def table_function(name: str, table: Table) -> type[Call]:
             lambda z: values[np.maximum(np.searchsorted(points, z, "right") - 1, 0)],
             base=TableCall,
             slope=lambda z, dz: S.Zero,
-            label=label,
             points=points,
             rough=points[1:][slopes != 0],
+            **traits,
         )
     if kind == "linear":
         spline = interpolate.PPoly(np.array([slopes, values[:-1]]), points)
@@ -146,4 +195,4 @@ def table_function(name: str, table: Table) -> type[Call]:
     else:
         build = interpolate.CubicSpline if kind == "cubic" else interpolate.PchipInterpolator
         spline, rough = build(points, values), points[1:-1]
-    return _node(title, spline, 0, label=label, points=points, rough=rough)
+    return _node(title, spline, 0, points=points, rough=rough, **traits)

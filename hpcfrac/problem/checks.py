@@ -11,6 +11,7 @@ from sympy import Expr
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
 from hpcfrac.expressions.calculus import expanded
+from hpcfrac.expressions.fields import SLACK, FieldCall
 from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.operators import PARTIALS, TimeCall, radial
 from hpcfrac.expressions.symbols import (
@@ -22,7 +23,7 @@ from hpcfrac.expressions.symbols import (
     jets_in,
     unknown,
 )
-from hpcfrac.expressions.tables import TableCall
+from hpcfrac.expressions.tables import TableCall, with_half_cells
 from hpcfrac.problem.model import SIDES, LineModel, Model
 
 _PROBES = 257
@@ -119,23 +120,28 @@ def check_tables(model: Model) -> None:
     """Tables of x and t must cover the domain. Those of u are checked against the solution."""
     exact = [(model.exact_key, formula, None) for formula in model.exact.values()]
     for key, formula, face in [*model.formulas(), *exact]:
-        for call in formula.atoms(TableCall):
+        for call in formula.atoms(TableCall, FieldCall):
             if not holds_u(call) and not call.has(LAG, ORDER):
-                asked = model.everywhere(call.args[0], face)
-                if gap := uncovered(call, float(asked.min()), float(asked.max())):
-                    raise InputError(f"{key}: {gap}; extend the table or narrow the domain")
+                for axis, argument in enumerate(call.args):
+                    asked = model.everywhere(argument, face)
+                    if gap := uncovered(call, float(asked.min()), float(asked.max()), axis):
+                        raise InputError(f"{key}: {gap}; extend the table or narrow the domain")
 
 
-def uncovered(call: TableCall, least: float, most: float) -> str | None:
-    first, last = call.points[[0, -1]]
-    slack = 1e-6 * (last - first)  # an end such as 2 pi is printed with few digits
+def uncovered(call: TableCall | FieldCall, least: float, most: float, axis: int = 0) -> str | None:
+    if isinstance(call, FieldCall):
+        first, last = with_half_cells(call.field.points[axis])
+        along = f" along {call.field.names[axis]}"
+    else:
+        (first, last), along = call.covers, ""
+    slack = SLACK * (last - first)
     if first - slack <= least and most <= last + slack:
         return None
     covered, needed = (
         ", ".join(shown_time(end, 1e3 * slack) for end in ends)
         for ends in ((first, last), (least, most))
     )
-    return f"the table {call.label} covers [{covered}], but is needed on [{needed}]"
+    return f"the table {call.label} covers [{covered}]{along}, but is needed on [{needed}]"
 
 
 def _typical_state(model: LineModel) -> dict[str, Array]:

@@ -17,6 +17,7 @@ from hpcfrac.errors import InputError, describe, shown
 from hpcfrac.expressions.elementwise import why_not_elementwise
 from hpcfrac.expressions.fields import field_function
 from hpcfrac.expressions.functions import Call, define
+from hpcfrac.expressions.netcdf import listed
 from hpcfrac.expressions.symbols import COORDINATES
 from hpcfrac.expressions.values import as_list, is_list
 from hpcfrac.problem.axes import Axis
@@ -67,6 +68,13 @@ def recorded(entry: Any) -> Any:
     return values.tolist()
 
 
+def recorded_field(array: Any) -> Any:
+    """Likewise for a table that is a DataArray."""
+    if array.size > _LISTED_POINTS:
+        return f"<a DataArray of {array.size} values>"
+    return listed(array)
+
+
 def _node(title: str, points: Array, values: Array, order: int = 0) -> type[Call]:
     def slope(z: Expr, dz: Expr) -> Expr:
         with np.errstate(all="ignore"):
@@ -113,7 +121,7 @@ class GridValues:
         # The name tells different values apart, in SymPy's cache and in checkpoints.
         title, points = f"grid_{_digest(values)}", [axis.all_points() for axis in self.axes]
         node = (
-            field_function(title, points, values)
+            field_function(title, points, lambda *indices: values.T[np.ix_(*indices)])
             if values.ndim > 1
             else _node(title, points[0], values)
         )

@@ -7,7 +7,6 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,10 @@ import tomli_w
 
 from hpcfrac import limits
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
-from hpcfrac.expressions.tables import Table
+from hpcfrac.expressions.tables import Table, is_labelled
 from hpcfrac.expressions.text import decode, plain, read_bytes
 from hpcfrac.expressions.values import choice, is_list, keyed
-from hpcfrac.problem.gridded import initial_entries, is_array, recorded
+from hpcfrac.problem.gridded import initial_entries, is_array, recorded, recorded_field
 from hpcfrac.problem.statement import Default, DefaultCount, Global, Problem, Slabs
 
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
@@ -38,7 +37,7 @@ _NAMED = (
     "initial",
 )  # sections whose keys are the user's own names
 _SECTIONS = (*_NAMED, *_KEYS)
-_TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal")
+_TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal", "variable")
 _HOMES = {key.lower(): section for section, keys in reversed(_KEYS.items()) for key in keys}
 _HOMES |= {"values": "initial", "rtol": "time"}
 
@@ -127,7 +126,7 @@ def _table(name: str, entry: object, folder: Path) -> Table:
     with located(f"tables.{name}"):
         keys = keyed(entry, _TABLE_KEYS) if isinstance(entry, Mapping) else {"file": entry}
         file = keys.pop("file", None)
-        if is_list(file):
+        if is_list(file) or isinstance(file, Mapping):
             return Table(file, **keys)
         if not isinstance(file, str):
             raise InputError(f'expected a file, as {name} = "data.csv"')
@@ -195,9 +194,10 @@ def _is_stated(value: object) -> bool:
 
 def _storable(value: Any) -> Any:
     if isinstance(value, Table):
-        entries = asdict(value)
+        entries = dict(vars(value))
         data = entries.pop("data")
         file = os.path.abspath(data) if isinstance(data, str | os.PathLike) else data
+        file = recorded_field(data) if is_labelled(value) else file
         return _storable({"file": file, **entries})
     if isinstance(value, Mapping):
         return {str(k): _storable(v) for k, v in value.items() if _is_stated(v)}

@@ -20,7 +20,7 @@ from hpcfrac.expressions.evaluate import value_of
 from hpcfrac.expressions.functions import FUNCTIONS, Signature, bracket, mittag_leffler
 from hpcfrac.expressions.parser import Scope
 from hpcfrac.expressions.symbols import AXES, COORDINATES, JETS, T, holds_u, parameter, unknown
-from hpcfrac.expressions.tables import Table, table_function
+from hpcfrac.expressions.tables import Table, table_signature
 from hpcfrac.expressions.values import Constants
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.on_grid import grid_functions
@@ -68,8 +68,8 @@ class Definitions:
             with located(f"tables.{name}"):
                 if name in FUNCTIONS:
                     raise InputError("a function has this name already; choose another")
-                node = table_function(name, table if isinstance(table, Table) else Table(table))
-                self.tables[name] = (node, *node.nargs, *node.nargs)
+                whole = table if isinstance(table, Table) else Table(table)
+                self.tables[name] = table_signature(name, whole)
         stated = dict(checked_names("parameters", parameters, limits.PARAMETERS, taken))
         self._keys = {name: f"parameters.{name}" for name in stated}
         if alpha is not None:
