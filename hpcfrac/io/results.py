@@ -63,7 +63,8 @@ class ResultWriter:
                     variable,
                     chunks=(min(times, 256), *(contents.sizes[d] for d in variable.dimensions[1:])),
                 )
-            file.variables["t"].attrs["axis"] = "T"  # by which ParaView knows it for the time
+            # ParaView knows the time by this, but only as characters, not as format 1's string.
+            file.variables["t"].attrs["axis"] = np.bytes_("T") if contents.version > 1 else "T"
             for variable in in_space:
                 create(variable)
             height = min(max(PIECE_VALUES // 4 // int(np.prod(contents.share.shape)), 1), times)
