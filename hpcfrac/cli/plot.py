@@ -6,13 +6,16 @@ from argparse import Namespace
 
 from hpcfrac.cli import console
 from hpcfrac.io.figures import save_figure
+from hpcfrac.io.films import save_film
 from hpcfrac.io.plots import result_figure
 
 
 def main(options: Namespace) -> int:
     if console.leads():
-        figure = result_figure(options.result)
-        picture = options.output or options.result.with_suffix(".png")
-        save_figure(figure, picture)
+        picture = options.output or options.result.parent / f"{options.result.stem}.png"
+        if picture.suffix.lower() == ".gif":
+            save_film(options.result, picture)
+        else:
+            save_figure(result_figure(options.result), picture)
         console.show(str(picture))
     return 0

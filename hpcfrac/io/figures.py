@@ -45,7 +45,9 @@ def draw_surface(
 def save_figure(figure: Figure, path: Path) -> None:
     kind = path.suffix.lower().lstrip(".")
     if kind not in _FORMATS:
-        raise InputError(f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}")
+        raise InputError(
+            f"{path}: a picture's name must end in one of {', '.join(_FORMATS)}, or gif (a film)"
+        )
     check_writable(path)
     picture = io.BytesIO()
     figure.savefig(picture, format=kind, dpi=110)

@@ -11,33 +11,16 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from hpcfrac.arrays import Array
-from hpcfrac.errors import shown_time
 from hpcfrac.io.figures import draw_surface, label, new_figure
+from hpcfrac.io.maps import MAPS, draw_maps
 from hpcfrac.io.results import names_in, open_result, text_attribute
+from hpcfrac.io.samples import Section, axes_of, spread, time_labels
 
-_POINTS, _TIMES, _PROFILES, _RESIDUALS = 800, 60, 6, 1000
+_TIMES, _PROFILES, _RESIDUALS = 60, 6, 1000
 _COLUMNS, _MOST_PROBES = 3, 6
 
 Panel = Callable[[Figure, Any], None]
 """Draws on a figure, in one cell of its grid."""
-
-
-def spread(count: int, most: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
-
-
-def thinned(dataset: Any, *row: int) -> Array:
-    """Evenly along the last axis, with both ends."""
-    points = dataset.shape[-1]
-    evenly = slice(0, points - 1, max(points // _POINTS, 1))
-    return np.append(dataset[(*row, evenly)], dataset[(*row, points - 1)])
-
-
-def time_labels(t: Array, drawn: Array) -> list[str]:
-    """Output times may crowd together, and each label must differ from its neighbours."""
-    span = min([t[-1] - t[0] or abs(t[0]), *(1e4 * np.diff(t[drawn]))])
-    return [f"t = {shown_time(t[k], span)}" for k in drawn]
 
 
 def _residuals(file: Any, figure: Figure, cell: Any) -> None:
@@ -68,20 +51,19 @@ def _residuals(file: Any, figure: Figure, cell: Any) -> None:
 
 
 def _surface(file: Any, name: str, figure: Figure, cell: Any) -> None:
-    rows = spread(len(file["t"]), _TIMES)
-    u = np.array([thinned(file[name], row) for row in rows])
-    draw_surface(figure, cell, name, file["t"][:][rows], thinned(file["x"]), u, name)
+    rows, line = spread(len(file["t"]), _TIMES), Section(file, name, "x")
+    u = np.array([line.at(row) for row in rows])
+    draw_surface(figure, cell, name, file["t"][:][rows], line.coordinates[0], u, name)
 
 
 def _profiles(file: Any, name: str, figure: Figure, cell: Any) -> None:
     """Along x, through the middle of the other axes."""
-    axes, t, u = figure.add_subplot(cell), file["t"][:], file[name]
-    drawn, middle = spread(len(t), _PROFILES), [size // 2 for size in u.shape[1:-1]]
+    axes, t, line = figure.add_subplot(cell), file["t"][:], Section(file, name, "x")
+    drawn = spread(len(t), _PROFILES)
     for k, text in zip(drawn, time_labels(t, drawn), strict=True):
         color = colormaps["viridis"](0.9 * k / len(t))
-        axes.plot(thinned(file["x"]), thinned(u, k, *middle), color=color, label=text)
-    where = [f"{c} = {file[c][i]:.3g}" for c, i in zip("yz", middle[::-1], strict=False)]
-    label(axes, "profiles" + " at " * bool(where) + ", ".join(where), "x", name)
+        axes.plot(*line.coordinates, line.at(k), color=color, label=text)
+    label(axes, "profiles" + " at " * bool(line.where) + ", ".join(line.where), "x", name)
 
 
 def _over_time(file: Any, name: str, figure: Figure, cell: Any) -> None:
@@ -98,29 +80,31 @@ def _panels(file: Any, name: str) -> list[Panel]:
     return [partial(draw, file, name) for draw in (_surface, _profiles)[len(u) == 1 :]]
 
 
+def _columns(panels: int) -> int:
+    return panels if panels <= _COLUMNS else 2 if panels == 4 else 4 if panels > 6 else 3
+
+
 def result_figure(path: Path) -> Figure:
+    """An unknown of a rectangle or a box has a row to itself. The other panels follow."""
     with open_result(path) as file:
-        panels = [panel for name in names_in(file, "unknowns") for panel in _panels(file, name)]
+        unknowns = names_in(file, "unknowns")
+        mapped = [name for name in unknowns if axes_of(file[name]) != "x"]
+        panels = [] if mapped else [panel for name in unknowns for panel in _panels(file, name)]
         panels += [
             partial(_over_time, file, name) for name in names_in(file, "probes")[:_MOST_PROBES]
         ]
         panels.append(partial(_residuals, file))
-        columns = (
-            len(panels)
-            if len(panels) <= _COLUMNS
-            else 2
-            if len(panels) == 4
-            else 4
-            if len(panels) > 6
-            else 3
-        )
-        rows = -(-len(panels) // columns)
+        columns = MAPS + 1 if mapped else _columns(len(panels))
+        rows = len(mapped) + -(-len(panels) // columns)
         partial_result = " (partial)" * (text_attribute(file, "status") != "converged")
         alpha = float(np.ravel(file.attrs["alpha"])[0])
         figure = new_figure(
             columns, rows, f"{path.name}{partial_result}, highest order in time {alpha:g}"
         )
         grid = figure.add_gridspec(rows, columns)
-        for panel, cell in zip(panels, np.ndindex(rows, columns), strict=False):
-            panel(figure, grid[cell])
+        for row, name in enumerate(mapped):
+            draw_maps(file, name, figure, grid[row, :MAPS])
+            _profiles(file, name, figure, grid[row, MAPS])
+        for place, panel in enumerate(panels, start=len(mapped) * columns):
+            panel(figure, grid[place])
     return figure
