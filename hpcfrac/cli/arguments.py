@@ -15,7 +15,7 @@ _PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
 _COMMANDS = {
     "run": "solve a problem file",
     "example": "list the bundled problems, or print one",
-    "plot": "draw a result: surface, profiles and conservation residuals",
+    "plot": "draw a result: surfaces or maps, profiles and conservation; or a film",
     "converge": "refine in space and in time, and give the observed orders",
     "scale": "run a strong, weak or fine-dx scaling study, here or on SLURM",
     "gather": "collect the summaries of result files into one CSV table",
@@ -51,6 +51,11 @@ def _counts(text: str) -> list[int]:
     return [_count(part) for part in text.replace(",", " ").split() or [text]]
 
 
+def _grids(text: str) -> list[list[int]]:
+    grids = text.lower().replace(",", " ").split() or [text]
+    return [[_count(part) for part in grid.split("x")] for grid in grids]
+
+
 def _solving(parser: _Parser) -> None:
     add = parser.add_argument
     add("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="override a key")
@@ -78,7 +83,7 @@ def _run(parser: _Parser) -> None:
 def _converge(parser: _Parser) -> None:
     add = parser.add_argument
     add("problem", type=Path, metavar="PROBLEM.toml")
-    add("--space", action="store_true", help="halve dx (default: both studies)")
+    add("--space", action="store_true", help="halve every interval (default: both studies)")
     add("--time", action="store_true", help="double N, or tighten the tolerance")
     add("--levels", type=_count, default=4, metavar="N", help="runs in each study (default: 4)")
     add("-o", "--output", type=Path, metavar="DIR", help="default: the problem's stem + -converge")
@@ -87,7 +92,7 @@ def _converge(parser: _Parser) -> None:
 
 def _scale(parser: _Parser) -> None:
     parser.epilog = (
-        "strong keeps M, weak multiplies M + 1 by the ranks, and fine-dx keeps the ranks.\n"
+        "strong keeps M, weak multiplies the cells by the ranks, and fine-dx keeps the ranks.\n"
         "The same command goes on with an interrupted study. collect DIR redraws one.\n"
         "PETSc's options are passed on to every run."
     )
@@ -97,9 +102,9 @@ def _scale(parser: _Parser) -> None:
     add("--ranks", type=_counts, metavar="1,2,4", help="default: 1,2; for fine-dx, 1")
     add(
         "--M",
-        type=_counts,
+        type=_grids,
         metavar="M,...",
-        help="default: the file's; for fine-dx, 4 grids from it",
+        help="99, or 63x31 by axis; default: the file's, and for fine-dx finer ones too",
     )
     add("-o", "--output", type=Path, metavar="DIR", help="default: the problem's stem + -KIND")
     add("--launcher", metavar="COMMAND", help="default: $HPCFRAC_LAUNCHER, else srun or mpiexec")
@@ -127,7 +132,13 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     own["example"].add_argument("name", nargs="?", metavar="NAME")
     add = own["plot"].add_argument
     add("result", type=Path, metavar="OUT.nc")
-    add("-o", "--output", type=Path, metavar="PICTURE", help=".png, .pdf or .svg; default: OUT.png")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PICTURE",
+        help=".png, .pdf, .svg, or .gif for a film; default: OUT.png",
+    )
     add = own["gather"].add_argument
     add("results", type=Path, nargs="+", metavar="OUT.nc")
     add("-o", "--output", type=Path, metavar="TABLE.csv", help="default: standard output")

@@ -49,6 +49,10 @@ def note(text: str) -> None:
         print(f"{clear}hpcfrac: {text}", file=sys.stderr, flush=True)
 
 
+def by_axis(counts: Iterable[int]) -> str:
+    return " by ".join(f"{count:,}" for count in counts)
+
+
 def show_table(rows: Iterable[Sequence[object]]) -> None:
     """The first row is the header. Numbers come formatted, and None is a dash."""
     cells = [["-" if cell is None else str(cell) for cell in row] for row in rows]

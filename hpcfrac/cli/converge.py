@@ -11,7 +11,7 @@ from hpcfrac.cli.opening import open_problem
 from hpcfrac.errors import InputError, located
 
 _FORMATS = {
-    **dict.fromkeys(("M", "N"), "d"),
+    **dict.fromkeys(("M", "M_y", "M_z", "N"), "d"),
     **dict.fromkeys(("dx", "rtol"), ".3g"),
     "slabs": "d",
     "error": ".3e",

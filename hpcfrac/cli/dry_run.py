@@ -57,6 +57,9 @@ def dry_run(options: Namespace, output: Path | None) -> int:
         console.note(f"warning: {message}")
 
     size = plan.output_bytes if output else 0
+    points = [axis.M + 2 for axis in model.axes]
+    grid = f"{console.by_axis(points)} points"
+    grid += f", on {console.by_axis(plan.space.layout.parts)} ranks" * (ranks > 1)
     if options.json:
         console.show_json(
             {
@@ -64,6 +67,7 @@ def dry_run(options: Namespace, output: Path | None) -> int:
                 "engine": engine,
                 "ranks": ranks,
                 "unknowns": plan.unknowns,
+                "points": points,
                 "memory_bytes": per_rank * ranks,
                 "memory_bytes_per_rank": per_rank,
                 "output_bytes": size,
@@ -73,7 +77,8 @@ def dry_run(options: Namespace, output: Path | None) -> int:
     elif not options.quiet:
         console.show(
             f"checked   {options.problem}\n"
-            f"unknowns  {plan.unknowns:,} in each slab ({plan.N} nodes in time)\n"
+            + f"grid      {grid}\n" * (len(points) > 1)
+            + f"unknowns  {plan.unknowns:,} in each slab ({plan.N} nodes in time)\n"
             f"memory    about {resources.readable(per_rank * ranks)}: "
             f"{resources.readable(per_rank)} on each of {ranks} rank(s)\n"
             f"result    {resources.readable(size) if output else 'none'}"

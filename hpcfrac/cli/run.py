@@ -62,11 +62,13 @@ def _report(summary: dict[str, Any], written: Path | None) -> None:
     }
     if "error_estimate" in summary:
         lines["error in time"] = f"{summary['error_estimate']:.1e} (estimated)"
+    grid = console.by_axis(summary["points"])
     if summary.get("space_error_estimate") is not None:
-        grid = " by ".join(f"{count:,}" for count in summary["points"])
         lines["error in space"] = (
             f"{summary['space_error_estimate']:.1e} (estimated), on {grid} points"
         )
+    elif len(summary["points"]) > 1:
+        lines["grid"] = f"{grid} points"
     if summary.get("error") is not None:
         lines["error"] = f"{summary['error']:.3e} from the exact solution"
     for name, value in summary.get("probes", {}).items():

@@ -15,13 +15,12 @@ from hpcfrac.problem.reader import load
 from hpcfrac.runtime.launcher import launch
 from hpcfrac.runtime.team import Team
 from hpcfrac.studies.convergence import on_fixed_grid
-from hpcfrac.studies.scaling import Study, plan_points
+from hpcfrac.studies.scaling import Study, grid_name, grid_setting, plan_points
 from hpcfrac.studies.scaling_report import collect
 from hpcfrac.studies.submission import submit
 
 _FORMATS = {
-    "ranks": "d",
-    "M": "d",
+    **dict.fromkeys(("ranks", "M", "M_y", "M_z"), "d"),
     "solve_seconds": ".3f",
     "efficiency": ".2f",
     "newton_iterations": "d",
@@ -42,8 +41,9 @@ def _new_study(options: Namespace) -> Study:
                 *(f"space.points.{a.name}={a.all_points().tolist()}" for a in model.axes),
             ]
         points = plan_points(options.kind, model, options.ranks, options.M)
-    for _, M in points if model.axes[0].points is not None else ():  # listed points need their M
-        load(options.problem, *options.set, *fixed, f"space.M={M}")
+    if any(axis.points is not None for axis in model.axes):  # listed points need their M
+        for point in points:
+            load(options.problem, *options.set, *fixed, grid_setting(point))
     engine = engine_name(options.engine)
     if points[-1][0] > 1:
         require_petsc(engine, points[-1][0])
@@ -82,7 +82,7 @@ def main(options: Namespace) -> int:
         study = Study.read(options.problem)
         if not options.only:
             return _report(study, options)
-        if fault := study.run((options.only[0], options.only[-1])):
+        if fault := study.run(tuple(options.only)):
             raise SolverError(fault)
         return 0
 
@@ -95,7 +95,7 @@ def main(options: Namespace) -> int:
             console.show(f"The last job puts the table and the plots in {study.folder}")
         return 0
     for point in study.points:
-        name, ended = "{} rank(s), M = {}".format(*point), study.summary(point)
+        name, ended = f"{point[0]} rank(s), M = {grid_name(point)}", study.summary(point)
         if not options.quiet:
             console.note(f"{name}: {'kept from before' if ended else 'running'}")
         if not ended and (fault := study.run(point)):

@@ -18,6 +18,7 @@ from hpcfrac.refinement.run import chosen_axes
 from hpcfrac.runtime.team import Team
 from hpcfrac.solution import Solution
 from hpcfrac.spatial.layout import everywhere
+from hpcfrac.studies.sweep import grid_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ def space_levels(problem: Problem, count: int) -> Iterator[Level]:
     for level in range(count):
         sizes = [(axis.M + 1) * 2**level - 1 for axis in model.axes]
         finer = replace(problem, M=sizes, stride=model.stride * 2**level)
-        yield {"M": sizes[0], "dx": model.axes[0].length / (sizes[0] + 1)}, finer
+        yield {**grid_columns(sizes), "dx": model.axes[0].length / (sizes[0] + 1)}, finer
 
 
 def on_fixed_grid(problem: Problem, team: Team, settings: Settings) -> Problem:
@@ -133,5 +134,5 @@ def convergence_figure(studies: Mapping[str, list[Record]], title: str) -> Figur
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xticks([], minor=True)
         along = "intervals, M + 1" if direction == "space" else "nodes in time"
-        label(axes, f"refinement in {direction}", along, "largest over x and t")
+        label(axes, f"refinement in {direction}", along, "largest over space and time")
     return figure

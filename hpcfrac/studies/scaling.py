@@ -12,6 +12,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from sympy import factorint
+
 from hpcfrac.errors import InputError, suggestion
 from hpcfrac.io.records import make_folder, write_text
 from hpcfrac.march.plan import make_plan
@@ -19,30 +21,61 @@ from hpcfrac.problem.model import Model
 from hpcfrac.runtime.launcher import launcher_command, launcher_environment
 
 KINDS = ("strong", "weak", "fine-dx")
-_COMPARED_INTERVALS = 2000
+_COMPARED_INTERVALS = {1: 2000, 2: 128, 3: 32}  # a side, by the number of axes
+_FINER = {1: (1, 4, 16, 64), 2: (1, 2, 4, 8), 3: (1, 2, 4)}  # each ends at 64 times the cells
 
-Point = tuple[int, int]
-"""Ranks and M."""
+Point = tuple[int, ...]
+"""Ranks, then M along each axis."""
+
+
+def grid_name(point: Point) -> str:
+    return "x".join(map(str, point[1:]))
+
+
+def grid_setting(point: Point) -> str:
+    return f"space.M={point[1] if len(point) == 2 else list(point[1:])}"
+
+
+def _for_each_axis(grid: Sequence[int], count: int) -> list[int]:
+    if len(grid) not in (1, count):
+        raise InputError(
+            f"--M: {'x'.join(map(str, grid))} has {len(grid)} numbers; give one"
+            + f", or one for each of the {count} axes" * (count > 1)
+        )
+    return list(grid) * (count // len(grid))
+
+
+def _multiplied(grid: Sequence[int], ranks: int) -> list[int]:
+    """With `ranks` times the cells. Whole factors keep the first grid's points in every other."""
+    factors = [1] * len(grid)
+    for prime in reversed(factorint(ranks, multiple=True)):
+        factors[factors.index(min(factors))] *= prime
+    return [(M + 1) * factor - 1 for M, factor in zip(grid, factors, strict=True)]
 
 
 def plan_points(
-    kind: str, model: Model, ranks: Sequence[int] | None, grids: Sequence[int] | None
+    kind: str, model: Model, ranks: Sequence[int] | None, grids: Sequence[Sequence[int]] | None
 ) -> list[Point]:
     if kind not in KINDS:
         raise InputError(f"unknown study '{kind}'; {suggestion(kind, (*KINDS, 'collect'))}")
+    own = [axis.M for axis in model.axes]
+    grids = [_for_each_axis(grid, len(own)) for grid in grids or ()]
     if kind == "fine-dx":
         if ranks and len(ranks) > 1:
             raise InputError("--ranks: a fine-dx study keeps one number of ranks")
-        grids = grids or [(model.M + 1) * 4**level - 1 for level in range(4)]
-        points = [(ranks[0] if ranks else 1, M) for M in grids]
+        grids = grids or [[(M + 1) * factor - 1 for M in own] for factor in _FINER[len(own)]]
+        points = [(ranks[0] if ranks else 1, *grid) for grid in grids]
     else:
-        if grids and len(grids) > 1:
-            raise InputError(f"--M: a {kind} study starts from one grid")
-        M = grids[0] if grids else model.M
-        points = [(n, M if kind == "strong" else (M + 1) * n - 1) for n in ranks or (1, 2)]
-    for count, M in points:
-        make_plan(model.on([axis.resized(M) for axis in model.axes]), 0, count)
-    return sorted(set(points))
+        if len(grids) > 1:
+            raise InputError(
+                f"--M: a {kind} study starts from one grid"
+                + f"; join its axes with x, as {'x'.join(map(str, own))}" * (len(own) > 1)
+            )
+        first = grids[0] if grids else own
+        points = [(n, *_multiplied(first, n if kind == "weak" else 1)) for n in ranks or (1, 2)]
+    for count, *grid in points:
+        make_plan(model.on([a.resized(M) for a, M in zip(model.axes, grid, strict=True)]), 0, count)
+    return sorted(set(points), key=lambda point: (point[0], math.prod(point[1:]), point))
 
 
 @dataclass(frozen=True)
@@ -86,7 +119,7 @@ class Study:
         return next((int(value) for name, _, value in given if name == "--threads"), 1)
 
     def file(self, point: Point, suffix: str) -> Path:
-        return self.folder / "runs" / f"ranks{point[0]}-M{point[1]}{suffix}"
+        return self.folder / "runs" / f"ranks{point[0]}-M{grid_name(point)}{suffix}"
 
     def summary(self, point: Point) -> dict[str, Any] | None:
         try:
@@ -94,23 +127,25 @@ class Study:
         except (OSError, ValueError):
             return None
 
-    def _stride(self, M: int) -> int:
-        """Each run keeps the points that all the grids share, or a part of them."""
-        shared = math.gcd(*(grid + 1 for _, grid in self.points))
-        kept = max(n for n in range(1, _COMPARED_INTERVALS + 1) if shared % n == 0)
-        return (M + 1) // kept
+    def _stride(self, point: Point) -> int:
+        """Each run keeps the points that all the grids share, or the same part of them."""
+        shared = [math.gcd(*(M + 1 for M in axis)) for axis in zip(*self.points, strict=True)][1:]
+        if min(shared) == 1:  # there is no inner point to compare
+            return max(point[1:]) + 1
+        step = math.gcd(*((M + 1) // n for M, n in zip(point[1:], shared, strict=True)))
+        return step * min(-(-max(shared) // _COMPARED_INTERVALS[len(shared)]), min(shared) // 2)
 
     def run(self, point: Point) -> str | None:
         """Solve one point in processes of its own. Says what went wrong, if anything did."""
         from hpcfrac.io.results import read_summary
 
-        (ranks, M), result, log = point, self.file(point, ".nc"), self.file(point, ".log")
+        ranks, result, log = point[0], self.file(point, ".nc"), self.file(point, ".log")
         sizes = [
             "--set=space.check=false",
             "--set",
-            f"space.M={M}",
+            grid_setting(point),
             "--set",
-            f"output.stride={self._stride(M)}",
+            f"output.stride={self._stride(point)}",
         ]
         command = [sys.executable, "-m", "hpcfrac", "run", self.problem, "-o", str(result)]
         command = [*launcher_command(self.launcher, ranks), *command, *self.arguments, *sizes]

@@ -12,8 +12,9 @@ from hpcfrac.errors import InputError
 from hpcfrac.io.figures import label, new_figure, save_figure
 from hpcfrac.io.records import as_csv, write_text
 from hpcfrac.io.results import names_in, open_result
+from hpcfrac.io.samples import axes_of
 from hpcfrac.studies.scaling import Point, Study
-from hpcfrac.studies.sweep import figures_of
+from hpcfrac.studies.sweep import figures_of, grid_columns
 
 Record = dict[str, Any]
 
@@ -25,11 +26,14 @@ def _difference(study: Study, point: Point, last: Point) -> float | None:
         open_result(study.file(point, ".nc")) as one,
         open_result(study.file(last, ".nc")) as other,
     ):
-        x, own, theirs = np.intersect1d(one["x"][:], other["x"][:], return_indices=True)
-        if len(x) > 2:
-            gaps = (
-                one[u][:][..., own] - other[u][:][..., theirs] for u in names_in(one, "unknowns")
-            )
+        names = names_in(one, "unknowns")
+        shared = [
+            np.intersect1d(one[c][:], other[c][:], return_indices=True)
+            for c in reversed(axes_of(one[names[0]]))
+        ]
+        points, own, theirs = zip(*shared, strict=True)
+        if min(map(len, points)) > 2:
+            gaps = (one[u][:][:, *np.ix_(*own)] - other[u][:][:, *np.ix_(*theirs)] for u in names)
             return max(float(np.abs(gap).max()) for gap in gaps)
     return None
 
@@ -39,21 +43,21 @@ def _records(study: Study) -> list[Record]:
     ended = {point: summary for point in study.points if (summary := study.summary(point))}
     records: list[Record] = []
     for point, summary in ended.items():
-        record = {"ranks": point[0], "M": point[1], **figures_of(summary)}
+        record = {"ranks": point[0], **grid_columns(point[1:]), **figures_of(summary)}
         first = records[0] if records else record
         rates = [r["unknowns"] / r["solve_seconds"] for r in (record, first)]
         record["speedup"] = rates[0] / rates[1]
         record["efficiency"] = record["speedup"] * first["ranks"] / record["ranks"]
         record["memory_bytes_per_rank"] = summary["peak_rank_memory_bytes"]
-        record["difference"] = (
-            None if point == max(ended) else _difference(study, point, max(ended))
-        )
+        last = next(reversed(ended))
+        record["difference"] = None if point == last else _difference(study, point, last)
         records.append(record)
     return records
 
 
 def _figure(study: Study, records: list[Record]) -> Figure:
-    along = "M" if study.kind == "fine-dx" else "ranks"
+    size = "unknowns" if "M_y" in records[0] else "M"
+    along = size if study.kind == "fine-dx" else "ranks"
     panels: dict[str, tuple[str, dict[str, str | None]]] = {
         "time": ("seconds", {"solve_seconds": "solve", "output_seconds": "output"}),
         "efficiency": ("rate per rank, over the first run's", {"efficiency": None}),

@@ -62,7 +62,7 @@ def submit(study: Study, sbatch_options: Sequence[str]) -> dict[str, str]:
             [f"--ntasks={point[0]}", f"--cpus-per-task={study.threads}"],
         )
         jobs[name] = _queued(study, point, queue) or sbatch(
-            name, size, ["--only", "{},{}".format(*point)]
+            name, size, ["--only", ",".join(map(str, point))]
         )
         write_text(study.file(point, ".job"), jobs[name])
     if jobs:

@@ -13,6 +13,10 @@ from hpcfrac.io.results import open_result, text_attribute
 _COPIED = ("ranks", "unknowns", "slabs", "newton_iterations", "krylov_iterations")
 
 
+def grid_columns(grid: Sequence[int]) -> dict[str, int]:
+    return dict(zip(("M", "M_y", "M_z"), grid, strict=False))
+
+
 def figures_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     """A summary as one row of a table."""
     return {
