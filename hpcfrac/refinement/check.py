@@ -114,7 +114,7 @@ class Check:
         return replace(_finding(gaps, scales, points), misshapen=misshapen)
 
     def _coarser(self, factor: float) -> list[Axis]:
-        return [a.resized(max(round((a.M + 1) / factor), min(a.M + 1, 8)) - 1) for a in self._axes]
+        return [a.resized(max(round((a.M + 1) / factor), 2) - 1) for a in self._axes]
 
     def _by_finer(self, rough: bool) -> Finding:
         (axis,), (features,) = self._axes, self._features
@@ -180,7 +180,8 @@ class Check:
             2.0 * (1 + (model.order > 2)),
         )
         while factor > 2 and any(
-            f.finer_than(a) for f, a in zip(self._features, self._coarser(factor), strict=True)
+            f.finer_than(a) or a.M < 7
+            for f, a in zip(self._features, self._coarser(factor), strict=True)
         ):
             factor /= 2
         while True:

@@ -44,6 +44,7 @@ PARTS = {
     "retyped": equations.retyped,
     "modes": boxes.modes,
     "media": media.media,
+    "waves": media.waves,
     "phases": boxes.phases,
     "examples": boxes.examples,
     "grids": accuracy.finest_grids,

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import json
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bench.common import Bench, Record, output_of
-from hpcfrac import Problem, Slabs
+from hpcfrac import Problem, Slabs, solve
 from hpcfrac.engines.startup import started_petsc
 from hpcfrac.linear.krylov import RESTART, Gmres
 from hpcfrac.march.notices import Notices
@@ -22,7 +23,8 @@ from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 
 MEDIA = ("constant", "log-normal", "inclusions", "anisotropy")
-ORDERS = (0.5, 1.0, 1.5, 1.9)
+ORDERS = (0.5, 1.0, 1.5)
+_LARGE = 500_000  # points, from which only the hardest of them is tried
 _WIDTH, _WAVES = 0.25, 24
 
 
@@ -69,8 +71,8 @@ def team_of(engine: str) -> Team:
     return Team(started_petsc().COMM_WORLD.tompi4py()) if engine == "petsc" else Team()
 
 
-def counts(axes: int, points: int, engine: str, orders: tuple[float, ...] = ORDERS) -> Record:
-    team = team_of(engine)
+def counts(axes: int, points: int, engine: str) -> Record:
+    team, orders = team_of(engine), ORDERS[-1:] if points**axes > _LARGE else ORDERS
     return {
         medium: " ".join(
             str(steps(problem_on(medium, axes, points, a), team, engine)) for a in orders
@@ -80,15 +82,28 @@ def counts(axes: int, points: int, engine: str, orders: tuple[float, ...] = ORDE
 
 
 def media(bench: Bench) -> list[Record]:
-    """Krylov steps for eight digits, at alpha = 0.5, 1, 1.5 and 1.9."""
-    grids = [(2, 64), (2, 256), (2, 1024), (3, 16), (3, 48), (3, 128)]
-    ways = [(*grid, 1, "petsc") for grid in grids] + [(2, 256, 8, "petsc"), (3, 48, 8, "petsc")]
-    ways += [(2, 256, 1, "serial"), (3, 48, 1, "serial")]
+    """Krylov steps for eight digits, at alpha = 0.5, 1 and 1.5, or on the largest at 1.5."""
+    grids = [(2, 64), (2, 256), (2, 1024), (3, 16), (3, 40), (3, 128)]
+    ways = [(*grid, 1, "petsc") for grid in grids] + [(2, 256, 8, "petsc"), (3, 40, 8, "petsc")]
+    ways += [(2, 256, 1, "serial"), (3, 40, 1, "serial")]
     return [
         {"grid": f"{points}^{axes}", "ranks": ranks, "engine": engine}
         | json.loads(output_of(ranks, "-m", "bench.media", str(axes), str(points), engine))
         for axes, points, ranks, engine in ([(2, 12, 1, "serial")] if bench.quick else ways)
     ]
+
+
+def waves(bench: Bench) -> list[Record]:
+    """Whole runs at alpha = 1.9: Krylov steps for each Newton step, by multigrid and by choice."""
+    records = []
+    for medium in MEDIA[:: 9 if bench.quick else 1]:
+        problem = problem_on(medium, 2, 9 if bench.quick else 64, 1.9)
+        problem, record = replace(problem, source="x*y", t=(0, 0.3), times=2, check=False), {}
+        for kind in ("fast", "auto"):
+            summary = solve(problem, preconditioner=kind, dense=False).summary
+            record[kind] = summary["krylov_iterations"] / summary["newton_iterations"]
+        records.append({"medium": medium, "slabs": summary["slabs"], **record})
+    return records
 
 
 if __name__ == "__main__":
