@@ -88,11 +88,13 @@ def _against_py_pde(points: int) -> float:
 
     rates = {"u": "0.002*laplace(u) + 1 - 4*u + u**2*v", "v": "0.02*laplace(v) + 3*u - u**2*v"}
     initial = {"u": "1 + 0.3*cos(2*pi*x)*sin(4*pi*y)", "v": "3 + 0.2*sin(2*pi*(x + y))"}
-    grid = pde.CartesianGrid([[-0.5 / points, 1 - 0.5 / points]] * 2, points, periodic=True)
+    grid = pde.CartesianGrid([(-0.5 / points, 1 - 0.5 / points)] * 2, points, periodic=True)
     state = pde.FieldCollection(
         [pde.ScalarField.from_expression(grid, f) for f in initial.values()]
     )
-    theirs = pde.PDE(rates).solve(state, 5, solver="scipy", rtol=1e-9, atol=1e-11, tracker=None)
+    theirs: Any = pde.PDE(rates).solve(
+        state, 5, solver="scipy", rtol=1e-9, atol=1e-11, tracker=None
+    )
     equations = {name: f"{name}_t = {rate}" for name, rate in rates.items()}
     problem = Problem(equations=equations, x=(0, 1), y=(0, 1), t=(0, 5), periodic=True)
     ours = solve(replace(problem, initial=initial, M=points - 1, times=2, check=False), dense=False)
