@@ -174,9 +174,10 @@ class Newton:
         if size <= max(2 * EPS, self.target):
             return True
         if self.system.iterative and self.system.linear and size * self._forcing <= self.target:
-            return not self.preconditioner.direct or bool(earlier) or self.target > 1e-8
+            return not self.preconditioner.direct or bool(earlier) or self.target > 1e-8 * size
         if not earlier:  # a direct solve of a linear system loses only so many digits
-            return self.system.linear and self.preconditioner.direct and self.target > 1e-8
+            direct = self.system.linear and self.preconditioner.direct
+            return direct and self.target > max(1e-8 * size, _TARGET)
         rate = size / earlier[-1] if earlier[-1] else math.inf
         expected = rate if self.system.linear else rate**1.5
         if rate < 0.7 and size * max(expected, self._forcing) <= self.target:

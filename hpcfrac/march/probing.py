@@ -49,6 +49,19 @@ def value_at(plan: Plan, values: Array, place: list[float], axes: str = "") -> A
     return values
 
 
+def scattered(plan: Plan, values: Array, rows: Array, places: Array) -> Array:
+    """Likewise for many places, (axes, count), each in its own row of `values`."""
+    layout, indices = plan.space.layout, []
+    weights = np.ones(len(rows)).reshape(-1, *[1] * len(places))
+    for k, (axis, own, x) in enumerate(zip(layout.axes, layout.nodes, places, strict=True)):
+        nodes, factors = point_weights(axis, x, 0, plan.model.order)
+        shape = len(rows), *(nodes.shape[1] if j == k else 1 for j in range(len(places)))
+        weights = weights * (factors * ((nodes >= own.start) & (nodes < own.stop))).reshape(shape)
+        indices.append(np.clip(nodes - own.start, 0, len(own) - 1).reshape(shape))
+    terms = weights * values[rows.reshape(-1, *[1] * len(places)), *indices[::-1]]
+    return np.asarray(terms.sum(axis=tuple(range(1, terms.ndim))))
+
+
 class Probes:
     def __init__(self, plan: Plan, system: System) -> None:
         model, self._plan, self._system = plan.model, plan, system

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -22,6 +22,7 @@ from hpcfrac.march.notices import Notices
 from hpcfrac.march.one_block import OneBlock
 from hpcfrac.march.plan import make_plan
 from hpcfrac.march.probing import Probes
+from hpcfrac.march.replay import Mark, Replay
 from hpcfrac.march.sampling import Frames, Sampler
 from hpcfrac.march.slabs import SlabMarch
 from hpcfrac.march.validity import Validity
@@ -36,6 +37,7 @@ from hpcfrac.spatial.space import Resources
 from hpcfrac.system.assembled import make_system
 
 _ROUGH, _ROUGHEST = 1e-3, 1e-7  # where a solve may stop: of the tolerance, and of u
+_REPLAYED = 1e-13
 PRECONDITIONERS = ("auto", "fast", "exact")
 
 
@@ -49,6 +51,7 @@ class Settings:
     threads: int = 1
     keeps_slabs: bool = False  # whether the caller holds on to every step
     rough: bool = False  # solve no more closely than the tolerance asks, and audit nothing
+    replay: Sequence[Mark] | None = None  # the slabs to take, each solved nearly to rounding
 
     def __post_init__(self) -> None:
         if self.preconditioner not in PRECONDITIONERS:
@@ -111,7 +114,9 @@ class Run:
                 stack.enter_context(threadpool_limits(1))
             self.newton = Newton(self.system, self.settings.preconditioner)
             stack.callback(self.newton.release)
-            if self.settings.rough and isinstance(plan.model.time, SlabSettings):
+            if self.settings.replay:
+                self.newton.target = _REPLAYED
+            elif self.settings.rough and isinstance(plan.model.time, SlabSettings):
                 self.newton.target = _ROUGH * plan.model.time.rtol
             elif self.system.iterative and isinstance(plan.model.time, SlabSettings):
                 self.newton.target = min(max(_ROUGH * plan.model.time.rtol, 1e-14), _ROUGHEST)
@@ -128,9 +133,10 @@ class Run:
             team.leader_first(lambda: [kernel.load() for kernel in kernels])
             self.newton.preconditioner.load_libraries()
         with clock.stage("solve"):
-            self.scheme = (SlabMarch if plan.marches else OneBlock)(
-                plan, solver, initial, self.warnings.warn
-            )
+            kind = Replay if self.settings.replay else SlabMarch if plan.marches else OneBlock
+            self.scheme = kind(plan, solver, initial, self.warnings.warn)
+            if isinstance(self.scheme, Replay):
+                self.scheme.marks = self.settings.replay or ()
         self._emitted, self._error = 0, 0.0
         self._since_output = np.zeros_like(self.ledger.worst)
         self._last: Piece | None = None

@@ -48,6 +48,7 @@ class SlabMarch:
         model = self._model = plan.model
         self._plan, self._timeline = plan, plan.timeline
         self._solver, self._system, self._warn = solver, solver.system, warn
+        self._delicate = model.alpha > 1 or plan.timeline.hidden_roughness
         self._initial = initial = consistent(plan, solver, initial)
         self._past = make_past(plan, solver.system, initial)
         self._slab = self._past.slab
@@ -160,16 +161,24 @@ class SlabMarch:
         return data_sizes(self._plan, self._solver, self._past, self._initial, tries)
 
     def _propose(self) -> Place:
-        at, span, timeline = self._at, self._model.span, self._timeline
-        segment = timeline.segments[at.segment]
-        remaining = (segment.end - segment.start) / span - at.offset
+        at, span = self._at, self._model.span
+        remaining = self._segment_length() - at.offset
         longest = max(self._policy.longest(), self._floor())
         if not self._model.caputo and at.slabs:  # the initial part must stay smooth over a slab
             longest = min(longest, 4 * self.elapsed / span)
         width = self._control.propose(remaining, longest)
         if at.offset == 0:
             width = min(max(width, self._shortest()), remaining)
-        closes, elapsed = width == remaining, segment.start / span + at.offset
+        return self._place(width)
+
+    def _segment_length(self) -> float:
+        segment = self._timeline.segments[self._at.segment]
+        return (segment.end - segment.start) / self._model.span
+
+    def _place(self, width: float) -> Place:
+        at, span, timeline = self._at, self._model.span, self._timeline
+        segment, closes = timeline.segments[at.segment], width == self._segment_length() - at.offset
+        elapsed = segment.start / span + at.offset
         times = segment.start + (at.offset + width * self._slab.nodes) * span
         end = segment.owns_until if closes else segment.start + (at.offset + width) * span
         begin = timeline.segments[at.segment - 1].owns_until if at.segment else 0.0
@@ -217,9 +226,7 @@ class SlabMarch:
         ruling = self._policy.judge(candidate)
         if isinstance(ruling, Rejection):
             return ruling
-        motion = solver.motion(
-            candidate.U, self._model.alpha > 1 or self._timeline.hidden_roughness
-        )
+        motion = solver.motion(candidate.U, self._delicate)
         residuals = solver.audit(motion)
         if residuals is None:
             return Rejection(Cause.NEWTON, "the solver stopped, but the equation is not met")
@@ -266,18 +273,23 @@ class SlabMarch:
 
         return Piece(*place.owns, at, interpolation)
 
-    def _accept(self, candidate: Candidate, motion: Motion, approval: Approval) -> None:
+    def _move_on(self, candidate: Candidate, motion: Motion) -> None:
         at, place = self._at, candidate.place
         with self._system.clock.event("Memory"):
             self._past.advance(place.width, motion)
         V = self._solver.V if self._system.changes_unknown else candidate.U
         self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], motion.rate[:, -1]
-        self._control.accept(place.width, approval.estimate.ratio)
-        self._policy.accept(place, approval)
-        self._diagnosis.accepted(place.width)
         at.slabs, at.offset = at.slabs + 1, at.offset + place.width
         if place.closes:
             at.segment, at.offset = at.segment + 1, 0.0
+
+    def _accept(self, candidate: Candidate, motion: Motion, approval: Approval) -> None:
+        place = candidate.place
+        self._move_on(candidate, motion)
+        self._control.accept(place.width, approval.estimate.ratio)
+        self._policy.accept(place, approval)
+        self._diagnosis.accepted(place.width)
+        if place.closes:
             self._control.restart(max(self._control.width, place.width) / 4)
         if self.done and (missed := self._diagnosis.missed_tolerance()):
             self._warn(missed)

@@ -17,7 +17,7 @@ from hpcfrac.march.probing import point_weights
 from hpcfrac.march.run import Run, Settings
 from hpcfrac.march.sampling import Frames
 from hpcfrac.problem.axes import Axis
-from hpcfrac.problem.model import SlabSettings
+from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.layout import everywhere
@@ -101,6 +101,15 @@ def second_differences(values: Array, x: Array, number: int) -> Array:
     return np.asarray(np.abs(np.diff(slopes)) * 2 / (x[2:] - x[:-2]))
 
 
+def loosened(model: Model, rtol: float) -> Model:
+    """With a rough tolerance in time."""
+    time, small = model.time, math.prod(axis.M for axis in model.axes) < _SMALL_GRID
+    if not isinstance(time, SlabSettings):
+        return model
+    atol = max(time.atol, 1e-3 * rtol) if time.atol_follows_data else time.atol
+    return replace(model, time=replace(time, rtol=rtol, atol=atol, least_nodes=_NODES * small))
+
+
 class Sketcher:
     """On a line the leader solves alone. In a box the ranks share each solve, if it is large
     enough."""
@@ -141,18 +150,8 @@ class Sketcher:
         team: Team,
         engine: str,
     ) -> Sketch:
-        model = self._model
-        assert isinstance(model.time, SlabSettings)
-        loose = replace(
-            model.time,
-            rtol=rtol,
-            least_nodes=_NODES * (math.prod(axis.M for axis in axes) < _SMALL_GRID),
-            atol=max(model.time.atol, 1e-3 * rtol)
-            if model.time.atol_follows_data
-            else model.time.atol,
-        )
-        times = model.t[0] + self.offsets
-        model = replace(model.on(axes), time=loose, times=times, stride=1, probes={}, exact={})
+        model = loosened(self._model.on(axes), rtol)
+        model = replace(model, times=model.t[0] + self.offsets, stride=1, probes={}, exact={})
         run = Run(
             model,
             team,

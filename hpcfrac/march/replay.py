@@ -1,0 +1,55 @@
+"""A march on the slabs of an earlier one, for a problem that differs from it only slightly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import SolverError
+from hpcfrac.march.block_solver import Step
+from hpcfrac.march.candidate import Place
+from hpcfrac.march.slabs import SlabMarch
+
+
+@dataclass(frozen=True)
+class Mark:
+    share: float  # of its segment, whose ends may move with the problem; 1 for all that remains
+    sizes: list[float]
+    peaks: list[float]
+    U: Array | None
+
+
+def mark_of(march: SlabMarch, with_values: bool) -> Mark:
+    """Of the slab that it has just accepted."""
+    record, solver = march._policy.record, march._solver
+    share = march._past.last_width / march._segment_length() if march._at.offset else 1.0
+    U = solver.system.to_state(solver.V.copy()) if with_values else None
+    return Mark(share, record.sizes, record.peaks, U)
+
+
+class Replay(SlabMarch):
+    marks: Sequence[Mark]
+
+    def advance(self, pause: Callable[[], bool]) -> Step | None:
+        at, record, length = self._at, self._policy.record, self._segment_length()
+        if at.slabs == len(self.marks):
+            raise SolverError("the data switch at other times than on the slabs that are repeated")
+        mark = self.marks[at.slabs]
+        record.data_sizes, record.sizes, record.peaks = mark.sizes, mark.sizes, mark.peaks
+        place = self._place(min(mark.share * length, length - at.offset))
+        if rejection := self._solve(place):
+            raise SolverError(rejection.reason)
+        candidate, solver = self._candidate(place), self._solver
+        motion = solver.motion(candidate.U, self._delicate)
+        residuals, piece = solver.audit(motion), self._piece(candidate)
+        assert residuals
+        self._move_on(candidate, motion)
+        return Step(piece, self._system.block, solver.V, motion.rate, residuals)
+
+    def _guess(self, place: Place) -> None:
+        U = self.marks[self._at.slabs].U
+        if U is None or U.shape != self._solver.V.shape:
+            super()._guess(place)
+        else:
+            self._solver.V[...] = self._system.to_unknown(U)
