@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -43,12 +44,17 @@ class Columns:
         rows = [cells for _, cells in self.cells]
         return [i for i in range(self.count) if any(is_number(_cell(row, i)) for row in rows)]
 
-    def read(self, *wanted: int) -> Array:
-        """The wanted columns, as numbers. The others may hold anything."""
+    def read(self, *wanted: int, gaps: bool = False) -> Array:
+        """The wanted columns, as numbers. The others may hold anything. With `gaps`, a row that
+        lacks a value is NaN."""
         if isinstance(self.cells, np.ndarray):
             return self.cells[:, wanted]
-        picked = [[(line, _cell(cells, i)) for line, cells in self.cells] for i in wanted]
-        return read_numbers(picked, self.decimal)
+        rows = [[(line, _cell(cells, i)) for i in wanted] for line, cells in self.cells]
+        whole = [not gaps or all(c and not _is_gap(c) for _, c in row) for row in rows]
+        numbers, kept = np.full((len(rows), len(wanted)), np.nan), compress(rows, whole)
+        if any(whole):
+            numbers[whole] = read_numbers(list(zip(*kept, strict=True)), self.decimal)
+        return numbers
 
 
 def _cell(cells: list[str], index: int) -> str:

@@ -51,7 +51,7 @@ class TableCall(Call):
     rough: Array  # the points at which it has a kink or a jump
 
 
-def _position(columns: Columns, wanted: object) -> int:
+def position(columns: Columns, wanted: object) -> int:
     if isinstance(wanted, int) and 1 <= wanted <= columns.count:
         return wanted - 1
     if isinstance(wanted, str):
@@ -71,9 +71,9 @@ def _pick(columns: Columns, table: Table, name: str) -> tuple[int, int]:
     numeric = columns.numeric() or [0]
     along = marked[0] if len(marked) == 1 else numeric[0]
     if table.along is not None:
-        along = _position(columns, table.along)
+        along = position(columns, table.along)
     if table.column is not None:
-        column = _position(columns, table.column)
+        column = position(columns, table.column)
         if column == along:
             raise InputError("`column` is the column of the points; name that one with `along`")
         return along, column

@@ -28,6 +28,7 @@ _KEYS = {
     "boundary": ("left", "right", "bottom", "top", "back", "front", "all", "periodic"),
     "space": ("M", "order", "points", "rtol", "check"),
     "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
+    "fit": ("vary", "data"),
     "output": ("times", "stride", "probes", "exact"),
 }
 _NAMED = (
@@ -133,6 +134,19 @@ def _table(name: str, entry: object, folder: Path) -> Table:
         return Table(folder / file, **keys)
 
 
+def _found_in(folder: Path, data: Any) -> Any:
+    """With the files of a fit named from the problem's folder."""
+
+    def found(entry: Any) -> Any:
+        if isinstance(entry, Mapping):
+            return {k: found(v) if k.lower() == "file" else v for k, v in entry.items()}
+        if isinstance(entry, list):
+            return list(map(found, entry))
+        return os.path.abspath(folder / entry) if isinstance(entry, str) else entry
+
+    return {name: found(entry) for name, entry in data.items()} if isinstance(data, dict) else data
+
+
 def _time(entries: dict[str, Any]) -> Slabs | Global:
     with located("time.method"):
         method = choice(entries.get("method", "slabs"), _METHOD_KEYS, "method")
@@ -177,6 +191,8 @@ def parse_problem(text: str, folder: Path, settings: Iterable[str] = ()) -> Prob
         initial=initial.get("values", initial or None),
         time=_time(document["time"]),
         parameters=document["parameters"],
+        fit=document["fit"]
+        | {key: _found_in(folder, v) for key, v in document["fit"].items() if key == "data"},
         tables={name: _table(name, entry, folder) for name, entry in document["tables"].items()},
     )
 
@@ -230,6 +246,7 @@ def as_toml(problem: Problem) -> str:
     else:
         del sections["equation"]
     sections["output"]["probes"] = problem.probes or None
+    sections["fit"] = dict(problem.fit)
     if problem.x is None:
         del sections["space"]
     document = {

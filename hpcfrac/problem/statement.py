@@ -91,6 +91,7 @@ class Problem:
     exact: Formula | Mapping[str, Formula] | None = None
     parameters: Mapping[str, Number] = field(default_factory=dict)
     tables: Mapping[str, Any] = field(default_factory=dict)
+    fit: Mapping[str, Any] = field(default_factory=dict)
 
     _model: Model = field(init=False, repr=False, compare=False)
 
