@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcfrac.errors import HpcfracError, HpcfracWarning, InputError, SolverError
     from hpcfrac.expressions.tables import Table
+    from hpcfrac.fitting.fit import Fit, fit
     from hpcfrac.problem.reader import load
     from hpcfrac.problem.statement import Global, Problem, Slabs
     from hpcfrac.solution import Solution
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Fit",
     "Global",
     "HpcfracError",
     "HpcfracWarning",
@@ -27,6 +29,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Table",
+    "fit",
     "load",
     "solve",
 ]
@@ -36,6 +39,7 @@ _HOMES = {
     **dict.fromkeys(("HpcfracError", "HpcfracWarning", "InputError", "SolverError"), "errors"),
     **dict.fromkeys(("Global", "Problem", "Slabs"), "problem.statement"),
     "Table": "expressions.tables",
+    **dict.fromkeys(("Fit", "fit"), "fitting.fit"),
     "load": "problem.reader",
     "Solution": "solution",
     "solve": "solver",

@@ -7,10 +7,7 @@ import math
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from hpcfrac.solution import Solution
+from typing import Any
 
 
 class HpcfracError(Exception):
@@ -22,9 +19,9 @@ class InputError(HpcfracError, ValueError):
 
 
 class SolverError(HpcfracError, RuntimeError):
-    """The solve failed. `partial` is the solution up to the time reached, if there is one."""
+    """The solve failed. `partial` is the solution up to the time reached, or a fit's last state."""
 
-    partial: Solution | None = None
+    partial: Any = None
 
 
 class OutputError(HpcfracError, OSError):

@@ -10,8 +10,8 @@ import hpcfrac
 from tests.processes import ROOT, python, read, succeed
 from tests.processes import hpcfrac as command
 
-PUBLIC = """Global HpcfracError HpcfracWarning InputError Problem Slabs Solution SolverError Table
-load solve"""
+PUBLIC = """Fit Global HpcfracError HpcfracWarning InputError Problem Slabs Solution SolverError
+Table load solve"""
 
 
 def imports(path):

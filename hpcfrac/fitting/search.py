@@ -1,0 +1,110 @@
+"""SciPy's least squares around the model: first on rough solves, then on the problem's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from hpcfrac.arrays import Array
+from hpcfrac.errors import HpcfracError, InputError
+from hpcfrac.fitting.forward import STEP, Forward, Trial
+
+ROUGH = 1e-4  # the tolerance in time until the minimum is near
+FLAT = 0.02  # a singular value of the unit columns, as of two that correlate by 0.9996
+IDLE = 0.3  # of the residuals' variance: a gain that means nothing
+_TRIALS = 60  # for each parameter, in each stage
+
+Watch = Callable[[int, float], None]
+"""Is told the solves so far, and the least sum of squares."""
+
+
+@dataclass(frozen=True)
+class Found:
+    trial: Trial
+    jacobian: Array
+    fault: str | None  # why the last trial point that failed did
+
+
+class _Valley(Exception):
+    """The search drifts along parameters that the data cannot tell apart, and may never end."""
+
+
+def _drifts(squares: list[float], jacobian: Array) -> bool:
+    count, k = jacobian.shape
+    if len(squares) < 4 or squares[-4] - squares[-1] > IDLE * squares[-1] / max(count - k, 1):
+        return False
+    units = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-150)
+    return bool(np.linalg.svd(units, compute_uv=False)[-1] < FLAT)
+
+
+def refuse_idle(forward: Forward, found: Found) -> None:
+    """A parameter whose step changes the model by rounding alone."""
+    pairs = zip(forward.data, found.trial.values, strict=True)
+    noise = np.concatenate([s.residuals(v * (1 + 1e-13)) for s, v in pairs]) - found.trial.residuals
+    effects = (
+        np.linalg.norm(found.jacobian, axis=0) * STEP * forward.varied.sizes(found.trial.parameters)
+    )
+    for k in np.flatnonzero(effects <= np.linalg.norm(noise)):
+        raise InputError(
+            f"fit.vary.{forward.varied.names[k]}: at the starting values it has no effect on what "
+            "the data measure; take it out of vary, or start elsewhere"
+        )
+
+
+def examine(forward: Forward, parameters: Array) -> Found:
+    trial = forward(parameters)
+    return Found(trial, forward.jacobian(trial), None)
+
+
+def descend(forward: Forward, first: Found, watch: Watch) -> Found:
+    """A trial point that cannot be solved is infinitely bad, and SciPy steps back from it."""
+    varied, best, fault = forward.varied, first, None
+    scale, last = varied.sizes(first.trial.parameters), first.trial
+    squares: list[float] = []
+    unit = np.linalg.norm(first.jacobian * scale) or 1.0
+
+    def trial_at(z: Array) -> Trial:
+        nonlocal last
+        if not np.allclose(z * scale, last.parameters, rtol=1e-14, atol=0):
+            last = forward(np.clip(z * scale, varied.low, varied.high))
+        return last
+
+    def residuals(z: Array) -> Array:
+        nonlocal fault
+        try:
+            return trial_at(z).residuals / unit
+        except HpcfracError as error:
+            fault = str(error)
+            return np.full(len(last.residuals), np.inf)
+
+    def jacobian(z: Array) -> Array:
+        nonlocal best
+        if (trial := trial_at(z)) is not best.trial:
+            moved = abs(trial.parameters - best.trial.parameters) / varied.sizes(trial.parameters)
+            best = Found(
+                trial, best.jacobian if moved.max() < STEP else forward.jacobian(trial), None
+            )
+        squares.append(trial.sum_of_squares)
+        watch(forward.solves, squares[-1])
+        if _drifts(squares, best.jacobian):
+            raise _Valley
+        return np.asarray(best.jacobian * scale / unit)
+
+    rough = forward.rtol is not None
+    with suppress(_Valley):
+        least_squares(
+            residuals,
+            first.trial.parameters / scale,
+            jacobian,
+            (varied.low / scale, varied.high / scale),
+            "trf" if rough else "dogbox",  # which ends on a bound itself
+            ftol=1e-4 if rough else 1e-7,
+            xtol=1e-3 if rough else 1e-6,
+            gtol=1e-13,
+            max_nfev=_TRIALS * len(scale),
+        )
+    return Found(best.trial, best.jacobian, fault)
