@@ -16,6 +16,7 @@ _COMMANDS = {
     "run": "solve a problem file",
     "example": "list the bundled problems, or print one",
     "plot": "draw a result: surfaces or maps, profiles and conservation; or a film",
+    "fit": "fit a problem's parameters to measured data",
     "converge": "refine in space and in time, and give the observed orders",
     "scale": "run a strong, weak or fine-dx scaling study, here or on SLURM",
     "gather": "collect the summaries of result files into one CSV table",
@@ -80,6 +81,15 @@ def _run(parser: _Parser) -> None:
     add("--ranks", type=_count, metavar="N", help="with --dry-run: the ranks to size the job for")
 
 
+def _fit(parser: _Parser) -> None:
+    parser.epilog = "The exit code is 3 if the search does not converge."
+    add = parser.add_argument
+    add("problem", type=Path, metavar="PROBLEM.toml")
+    add("-o", "--output", type=Path, metavar="DIR", help="default: the problem's stem + -fit")
+    add("--starts", type=_count, default=1, metavar="N", help="starting points (default: 1)")
+    _solving(parser)
+
+
 def _converge(parser: _Parser) -> None:
     add = parser.add_argument
     add("problem", type=Path, metavar="PROBLEM.toml")
@@ -127,6 +137,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
         for name, text in _COMMANDS.items()
     }
     _run(own["run"])
+    _fit(own["fit"])
     _converge(own["converge"])
     _scale(own["scale"])
     own["example"].add_argument("name", nargs="?", metavar="NAME")
@@ -169,7 +180,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if words[0] not in own and not words[0].startswith("-"):
         hint = f"did you mean hpcfrac run {words[0]}?" if words[0].endswith(".toml") else ""
         raise InputError(f"unknown command '{words[0]}'; {hint or suggestion(words[0], own)}")
-    solves = words[0] in ("run", "converge", "scale")
+    solves = words[0] in ("run", "fit", "converge", "scale")
     ours, theirs = _set_aside_petsc(words) if solves else (list(words), [])
     options, unknown = parser.parse_known_args(ours)
     if unknown:

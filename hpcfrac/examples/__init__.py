@@ -13,7 +13,16 @@ def names() -> list[str]:
     return sorted(path.stem for path in FOLDER.glob("*.toml"))
 
 
+def data_file(name: str) -> Path | None:
+    """The measurements that an example needs beside it."""
+    return next(
+        (path for path in FOLDER.glob("*.csv") if path.stem == Path(name).stem.lower()), None
+    )
+
+
 def text(name: str) -> str:
+    if name.lower().endswith(".csv") and (data := data_file(name)):
+        return data.read_text(encoding="utf-8")
     spelled = name.lower().removesuffix(".toml").replace("_", "-")
     if spelled not in names():
         raise InputError(f"unknown example {shown(name)}; {suggestion(name, names())}")
