@@ -11,6 +11,7 @@ from bench import (
     boxes,
     direct,
     equations,
+    fits,
     machine,
     media,
     model,
@@ -47,6 +48,10 @@ PARTS = {
     "waves": media.waves,
     "phases": boxes.phases,
     "examples": boxes.examples,
+    "tritium": fits.tritium,
+    "recovery": fits.recovery,
+    "coverage": fits.coverage,
+    "fit-speed": fits.against_scipy,
     "grids": accuracy.finest_grids,
 }
 
