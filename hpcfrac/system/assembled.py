@@ -16,14 +16,13 @@ import sympy
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import Motion, Term, TimeBlock
-from hpcfrac.expressions.calculus import orders
 from hpcfrac.expressions.symbols import T, holds_u
 from hpcfrac.linear.vectors import magnitude, take_step
 from hpcfrac.problem.powers import roots_in
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.spatial.graph import GraphSpace, Node
 from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
-from hpcfrac.system import kernels, stability
+from hpcfrac.system import footprint, kernels, stability
 from hpcfrac.system.balances import Balances
 from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of, exact_stencils
 from hpcfrac.system.inverses import BandModes, ByModes, Exact, ModeSolver
@@ -33,7 +32,6 @@ from hpcfrac.system.restoring import restore_balances
 if TYPE_CHECKING:
     from hpcfrac.system.hierarchy import Hierarchy
 
-_FIXED, _PER_ENTRY = 30, 8  # doubles for a row of multigrid, and for each entry of its stencil
 _START = 1e-100  # of the run: t0, but for data that are singular there
 
 
@@ -62,37 +60,10 @@ class GraphSystem(System):
         return len(self.graph.mesh.shape) == 1
 
     def vectors(self) -> float:
-        space, terms = self.graph, len(self.graph.timed)
-        of_graph = (
-            self.program.buffers
-            + 1
-            + 3 * terms
-            + sum(f.vectors(self.N) for f in self.program.formulas())
-        )
-        if self.iterative:
-            return of_graph * space.mesh.size / space.rows + self._multigrid_vectors()
-        width = (space.halo + 1) * space.count - 1
-        bands = (2 * width + 1) * (1 + terms) / self.N * 3
-        factors = (
-            8 * width + 6 + 4 * width * (space.solved.parts[0] > 1 or space.solved.axes[0].periodic)
-        )
-        return of_graph * space.mesh.size / space.rows + bands + factors
-
-    def _multigrid_vectors(self) -> float:
-        """Its own, those of a longer Krylov basis, and the matrices on all levels."""
-        space, axes = self.graph, len(self.graph.mesh.shape)
-        fluxes = [(k, K) for e in space.model.equations for k, K in enumerate(e.K)]
-        crossed = any(any(orders(K, k - 1 if k else 1).values()) for k, K in fluxes)
-        stencil = 2 * axes**2 + 1 if crossed else 2 * axes + 1
-        return 12 + 1.3 * space.count + (_FIXED + _PER_ENTRY * stencil) / self.N
+        return footprint.vectors(self)
 
     def exact_bytes(self) -> float:
-        if self.iterative:  # nested dissection's fill, for each mode, on the leading rank
-            rows, axes = self.graph.total_rows, len(self.graph.mesh.shape)
-            fill = 8 * np.log2(rows) if axes == 2 else 45 * rows ** (1 / 3)
-            return float(30 * rows * fill * self.graph.count * self.N / 2) * self.team.leads
-        width = (self.graph.halo + 1) * self.graph.count * self.N
-        return 8 * self.graph.rows * self.N * 12 * width
+        return footprint.exact_bytes(self)
 
     def kernels(self) -> list[Kernel]:
         own = [
