@@ -29,6 +29,7 @@ from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.team import Team
 
 STEP = 1e-6  # of a parameter's size
+ROUGH_STEP = 1e-3  # far above what a rough solve leaves unsolved
 _KEPT_BYTES = 200_000_000  # of the slabs' values, on each rank
 
 
@@ -128,11 +129,15 @@ class Forward:
             parameters, found, residuals, marks, run.plan.N, exact, [*run.warnings.values()]
         )
 
-    def jacobian(self, trial: Trial) -> Array:
+    def jacobian(self, trial: Trial, rough: bool = False) -> Array:
         """(residuals, parameters). Each step is away from the nearer bound, if that side solves."""
         varied, at = self.varied, trial.parameters
-        base, columns = trial if trial.exact else self(at, trial), []
-        steps = STEP * varied.sizes(at) * np.where(varied.high - at < at - varied.low, -1, 1)
+        base, columns = trial if trial.exact or rough else self(at, trial), []
+        steps = (
+            (ROUGH_STEP if rough else STEP)
+            * varied.sizes(at)
+            * np.where(varied.high - at < at - varied.low, -1, 1)
+        )
         for name, step in zip(varied.names, np.diag(steps), strict=True):
             for side in (1, -1):
                 try:

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import HpcfracError, InputError
-from hpcfrac.fitting.forward import STEP, Forward, Trial
+from hpcfrac.fitting.forward import ROUGH_STEP, STEP, Forward, Trial
 
 ROUGH = 1e-4  # the tolerance in time until the minimum is near
 FLAT = 0.02  # a singular value of the unit columns, as of two that correlate by 0.9996
@@ -64,7 +64,7 @@ def descend(forward: Forward, first: Found, watch: Watch) -> Found:
     """A trial point that cannot be solved is infinitely bad, and SciPy steps back from it."""
     varied, best, fault = forward.varied, first, None
     scale, last = varied.sizes(first.trial.parameters), first.trial
-    squares: list[float] = []
+    squares, rough = list[float](), forward.rtol is not None
     unit = np.linalg.norm(first.jacobian * scale) or 1.0
 
     def trial_at(z: Array) -> Trial:
@@ -85,16 +85,14 @@ def descend(forward: Forward, first: Found, watch: Watch) -> Found:
         nonlocal best
         if (trial := trial_at(z)) is not best.trial:
             moved = abs(trial.parameters - best.trial.parameters) / varied.sizes(trial.parameters)
-            best = Found(
-                trial, best.jacobian if moved.max() < STEP else forward.jacobian(trial), None
-            )
+            stale = moved.max() > (10 * ROUGH_STEP if rough else STEP)
+            best = Found(trial, forward.jacobian(trial, rough) if stale else best.jacobian, None)
         squares.append(trial.sum_of_squares)
         watch(forward.solves, squares[-1])
         if _drifts(squares, best.jacobian):
             raise _Valley
         return np.asarray(best.jacobian * scale / unit)
 
-    rough = forward.rtol is not None
     with suppress(_Valley):
         least_squares(
             residuals,
@@ -103,7 +101,7 @@ def descend(forward: Forward, first: Found, watch: Watch) -> Found:
             (varied.low / scale, varied.high / scale),
             "trf" if rough else "dogbox",  # which ends on a bound itself
             ftol=1e-4 if rough else 1e-7,
-            xtol=1e-3 if rough else 1e-6,
+            xtol=3e-3 if rough else 1e-6,
             gtol=1e-13,
             max_nfev=_TRIALS * len(scale),
         )

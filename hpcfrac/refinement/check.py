@@ -31,6 +31,7 @@ from hpcfrac.runtime.team import Team
 _FINEST = 4096  # intervals of a line that is solved for the check, unless it must be finer
 _COARSEST = {1: 64, 2: 64, 3: 20}  # intervals a side, by the number of axes
 _SMALL_BOX = 70_000  # points of a box that may be solved for the check
+_LARGEST = 2e6  # points of any second grid, since every rank gets its values
 _ASYMPTOTIC = 0.03  # a relative difference below which errors fall at the scheme's order
 _GROWING = 0.5  # of the range: such a difference may be the least part of the error
 _STEP = 0.2  # of the range, within one cell
@@ -163,8 +164,10 @@ class Check:
         pairs = list(zip(self._features, self._axes, strict=True))
         thin = any(features.finer_than(axis, 2) for features, axis in pairs)
         rough = thin or any(len(features.cuts) for features in self._features)
+        points = math.prod(axis.M + 2 for axis in self._axes)
+        least = 2.0 ** max(math.ceil(math.log2(points / _LARGEST) / len(pairs)), 1)
         if model.space_rtol:  # a chosen grid can be halved, and keeps its nodes on the switches
-            return self._by_coarser(2.0)[0]
+            return self._by_coarser(least)[0]
         line = len(pairs) == 1
         rough = rough or (line and finest <= _FINEST and len(self._in_steps(self._axes[0])) > 0)
         if line and (
@@ -179,16 +182,16 @@ class Check:
             2.0 ** math.floor(math.log2(finest / _COARSEST[len(pairs)])),
             2.0 * (1 + (model.order > 2)),
         )
-        while factor > 2 and any(
+        while factor > least and any(
             f.finer_than(a) or a.M < 7
             for f, a in zip(self._features, self._coarser(factor), strict=True)
         ):
             factor /= 2
         while True:
             found, difference = self._by_coarser(factor)
-            if difference < _ASYMPTOTIC or (factor <= 2 and not (line and finest <= _FINEST)):
+            if difference < _ASYMPTOTIC or (factor <= least and not (line and finest <= _FINEST)):
                 self.unresolved |= difference > _GROWING / 3
                 return found
             if factor <= 4 and line and finest <= 4 * _FINEST:
                 return self._by_finer(rough)
-            factor = max(factor / 8, 2.0)
+            factor = max(factor / 8, least)

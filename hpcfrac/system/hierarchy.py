@@ -24,7 +24,8 @@ _PATIENCE = 12  # Jacobians for which they are kept all the same
 
 def _links(bands: MeanBands, gains: Array) -> Stencils:
     """One stencil between the points, in which each diffusing pair of unknowns counts alike."""
-    found: Stencils = {}
+    axes = len(bands.space.mesh.shape)
+    found: Stencils = {(0, 0, (0,) * axes): np.zeros((1,) * (axes + 2))}  # never empty on a rank
     for (e, j), magnitudes in bands.magnitudes.items():
         own = {k[2]: v @ gains for k, v in bands.stencils.items() if k[:2] == (e, j) and any(k[2])}
         total = sum(float(values.mean()) for values in own.values())
@@ -42,7 +43,7 @@ class Hierarchy:
         self._bands: MeanBands | None = None
         self._transfers: list[Transfer] | None = None
         self._coarser: list[tuple[Transfer, Sparse]] | None = None
-        self._age = 0
+        self._age = self._parts = 0
         self._strengths: Array = np.zeros(0)
 
     @cached_property
@@ -80,7 +81,7 @@ class Hierarchy:
 
     def _choose(self, links: Stencils, parts: int) -> list[Transfer]:
         space, count, found = self._space, self._space.count, list[Transfer]()
-        if space.total_rows <= COARSEST * count or not links:
+        if space.total_rows <= COARSEST * count:
             return []
         volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
         volumes = volumes / self._team.max(volumes.max())
@@ -88,7 +89,9 @@ class Hierarchy:
         columns = 1.0 * (np.ones(space.rows) if space.free is None else space.free)
         weights = (posed * volumes[:, None]).ravel()
         diffusing = sorted({e for e, _, offset in self._keys if any(offset)})
-        for P in self._coarsening(self._laplacian(links, volumes, posed[:, diffusing].max(axis=1))):
+        for P in self._coarsening(
+            self._laplacian(links, volumes, posed[:, diffusing].max(axis=1, initial=False))
+        ):
             up = P.repeated(count, None if found else columns)
             down = (up if found else P.repeated(count, weights)).transposed()
             found.append(Transfer(up, down, down.repeated(parts)))
@@ -99,6 +102,8 @@ class Hierarchy:
         if self._coarser is None:
             assert self._bands
             self._age, self._keys = self._age + 1, self._bands.stencils.keys()
+            if len(gains) != self._parts:
+                self._transfers, self._parts = None, len(gains)
             if self._transfers is None or self._age > _PATIENCE:
                 links = _links(self._bands, gains)
                 strengths = sum((abs(values) for values in links.values()), np.zeros(1))

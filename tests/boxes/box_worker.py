@@ -42,9 +42,20 @@ CYLINDER = Problem(
     times=3,
     stride=4,
 )
+DROP = replace(
+    MEDIUM,
+    z=None,
+    K=["u*u_x", "u*u_y"],
+    source=0,
+    M=17,
+    t=(0, 0.02),
+    initial="max(1 - 20*(x^2 + y^2), 0)",
+    all={"flux": 0},
+)
 CASES = {
     "sealed": (SEALED, {}),
     "medium": (MEDIUM, {}),
+    "dry on some ranks": (DROP, {}),
     "exact": (MEDIUM, {"preconditioner": "exact"}),
     "cylinder": (CYLINDER, {}),
     "assembled": (CYLINDER, {"petsc_options": "-pc_type asm -sub_pc_type lu"}),

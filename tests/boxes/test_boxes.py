@@ -178,3 +178,12 @@ def test_phase_fields_keep_their_bounds_and_their_mass():
 def test_bad_boxes_are_refused_by_name(stated, words):
     with pytest.raises(InputError, match=words):
         solve(Problem(**{"alpha": 0.5, "all": {"u": 0}} | SQUARE | stated))
+
+
+def test_a_constraint_beside_an_order_that_varies():
+    equations = {"u": "caputo(u, 0.3 + 0.5*x) = laplace(u) + p", "p": "0 = laplace(p) + u"}
+    stated = {"equations": equations, "initial": {"u": "sin(pi*x)"}, "time": Slabs(rtol=1e-5)}
+    stated |= {"left": {"u": 0, "p": 0}, "right": {"u": 0, "p": 0}}
+    line = solve(Problem(M=19, **stated, **SQUARE | {"y": None}))
+    plane = solve(Problem(M=[19, 9], periodic=["y"], **stated, **SQUARE))
+    assert np.abs(plane["p"] - line["p"][:, None]).max() < 1e-6
