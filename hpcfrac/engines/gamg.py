@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import started_petsc
-from hpcfrac.linear.multigrid import COARSEST
+from hpcfrac.linear.coarsening import COARSEST
 from hpcfrac.linear.sparse import Sparse
 
 _PREFIX = "modes_"
@@ -24,11 +24,12 @@ _DEFAULTS = {
 }
 
 
-def by_gamg(matrix: Sparse) -> list[Sparse]:
+def by_gamg(matrix: Sparse, level: int, most: int) -> list[Sparse]:
     PETSc, rows, found = started_petsc(), matrix.rows.sorted_indices(), []
     pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
     sizes, given = (matrix.own, int(matrix.cuts[-1])), PETSc.Options().getAll()
-    defaults = {_PREFIX + key: value for key, value in _DEFAULTS.items()}
+    own = {"pc_gamg_aggressive_coarsening": int(level == 0)}
+    defaults = {_PREFIX + key: value for key, value in (_DEFAULTS | own).items()}
     with ExitStack() as stack:
         A = PETSc.Mat().createAIJ((sizes, sizes), csr=(*pattern, rows.data), comm=matrix.team.outer)
         stack.callback(A.destroy)
@@ -38,13 +39,14 @@ def by_gamg(matrix: Sparse) -> list[Sparse]:
         stack.enter_context(options_applied({k: v for k, v in defaults.items() if k not in given}))
         pc.setOptionsPrefix(_PREFIX)
         pc.setType("gamg")
+        pc.setGAMGLevels(most + 1)
         pc.setOperators(A)
         pc.setFromOptions()
         pc.setUp()
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            P = pc.getMGInterpolation(level)
+        for k in range(pc.getMGLevels() - 1, 0, -1):
+            P = pc.getMGInterpolation(k)
             stack.callback(P.destroy)
             (starts, columns, values), cuts = P.getValuesCSR(), P.getOwnershipRangesColumn()
-            own = sparse.csr_array((values, columns, starts), (len(starts) - 1, int(cuts[-1])))
-            found.append(Sparse(matrix.team, own, np.array(cuts, int)))
+            part = sparse.csr_array((values, columns, starts), (len(starts) - 1, int(cuts[-1])))
+            found.append(Sparse(matrix.team, part, np.array(cuts, int)))
     return found

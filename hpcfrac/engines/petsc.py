@@ -39,10 +39,10 @@ def log_to_petsc(clock: Clock) -> None:
     clock.log_stage, clock.event = stages.__getitem__, events.__getitem__
 
 
-def coarsening(matrix: Any) -> Any:
+def coarsening(*arguments: Any) -> Any:
     from hpcfrac.engines.gamg import by_gamg  # a line does without SciPy's sparse matrices
 
-    return by_gamg(matrix)
+    return by_gamg(*arguments)
 
 
 def check_size(unknowns: int) -> None:

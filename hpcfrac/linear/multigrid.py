@@ -19,29 +19,9 @@ from hpcfrac.linear import cycle
 from hpcfrac.linear.sparse import Sparse
 from hpcfrac.runtime.simd import WIDTH
 
-COARSEST = 60  # points at which coarsening ends
 _MOST_DIRECT = 5000  # rows of a last level that is factored
 _LOOSE = 0.6  # a coupling of the points at which the sweeps need no coarser level
 KERNELS = (cycle.defect, cycle.sweep, cycle.transfer, cycle.invert_blocks)
-
-Coarsening = Callable[[Sparse], list[Sparse]]
-"""From a matrix like the Laplacian's to the interpolations of its hierarchy, the finest first."""
-
-
-def by_pyamg(matrix: Sparse) -> list[Sparse]:
-    from pyamg import smoothed_aggregation_solver
-
-    starts, columns, values = matrix.arrays
-    levels = smoothed_aggregation_solver(
-        sparse.csr_matrix((values, columns, starts), matrix.local.shape),
-        strength=[("symmetric", {"theta": 0.02 / 2**level}) for level in range(12)],
-        smooth=("jacobi", {"omega": 1.5, "weighting": "local"}),  # which draws no random numbers
-        improve_candidates=None,
-        max_levels=13,
-        max_coarse=COARSEST,
-    ).levels
-    found = (sparse.csr_array(level.P) for level in levels[:-1])
-    return [Sparse(matrix.team, P, np.array([0, P.shape[1]])) for P in found]
 
 
 @dataclass(frozen=True)

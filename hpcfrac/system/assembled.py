@@ -220,7 +220,7 @@ class GraphSystem(System):
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        from hpcfrac.linear.multigrid import by_pyamg
+        from hpcfrac.linear.coarsening import by_pyamg
         from hpcfrac.system.hierarchy import Hierarchy
 
         return Hierarchy(self.graph, self.team, self._coarsening or by_pyamg)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.linear.multigrid import COARSEST, Coarsening, Direct, Multigrid, Transfer
+from hpcfrac.linear.coarsening import Coarsening, interpolations
+from hpcfrac.linear.multigrid import Direct, Multigrid, Transfer
 from hpcfrac.linear.sparse import Sparse, cuts_of
 from hpcfrac.spatial.graph import GraphSpace
 from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of
@@ -81,17 +82,14 @@ class Hierarchy:
 
     def _choose(self, links: Stencils, parts: int) -> list[Transfer]:
         space, count, found = self._space, self._space.count, list[Transfer]()
-        if space.total_rows <= COARSEST * count:
-            return []
         volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
         volumes = volumes / self._team.max(volumes.max())
         posed = np.stack([space.closing_face(e) < 0 for e in range(count)], axis=1)
         columns = 1.0 * (np.ones(space.rows) if space.free is None else space.free)
         weights = (posed * volumes[:, None]).ravel()
         diffusing = sorted({e for e, _, offset in self._keys if any(offset)})
-        for P in self._coarsening(
-            self._laplacian(links, volumes, posed[:, diffusing].max(axis=1, initial=False))
-        ):
+        laplacian = self._laplacian(links, volumes, posed[:, diffusing].max(axis=1, initial=False))
+        for P in interpolations(laplacian, self._coarsening, len(space.mesh.shape)):
             up = P.repeated(count, None if found else columns)
             down = (up if found else P.repeated(count, weights)).transposed()
             found.append(Transfer(up, down, down.repeated(parts)))
