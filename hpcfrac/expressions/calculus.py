@@ -138,3 +138,9 @@ def is_linear_in_time(expression: Expr) -> bool:
         linear = expression.is_Add or axis_of(expression) is not None
         linear = linear or (expression.is_Mul and len(timed) == 1)
     return linear and all(map(is_linear_in_time, timed))
+
+
+def pointwise_form(expression: Expr) -> Expr:
+    """In the unknowns and their derivatives at one point, with memory and curvature left out."""
+    timeless = expression.replace(lambda g: isinstance(g, TimeCall), lambda g: g.args[0])
+    return expanded(timeless.replace(radial, PARTIALS[0]))

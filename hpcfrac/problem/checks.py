@@ -10,10 +10,10 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, shown_time
-from hpcfrac.expressions.calculus import expanded
+from hpcfrac.expressions.calculus import pointwise_form
 from hpcfrac.expressions.fields import SLACK, FieldCall
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.operators import PARTIALS, TimeCall, radial
+from hpcfrac.expressions.operators import PARTIALS, TimeCall
 from hpcfrac.expressions.symbols import (
     LAG,
     ORDER,
@@ -190,8 +190,7 @@ def backward_diffusion(model: Model) -> list[str]:
     found, points = [], model.sample_points(_PROBES)
     start = model.initial_terms.get(0.0, {})
     for (index, e), (k, axis) in product(enumerate(model.equations), enumerate(model.axes)):
-        whole = (PARTIALS[k](e.K[k]) + e.source).replace(radial, PARTIALS[0])
-        whole = expanded(whole.replace(lambda g: isinstance(g, TimeCall), lambda g: g.args[0]))
+        whole = pointwise_form(PARTIALS[k](e.K[k]) + e.source)
         own = unknown(index, axis.name * 2)
         second = [jet for jet, (_, axes) in jets_in(whole).items() if axes == axis.name * 2]
         if second == [own] and model.order_of[index]:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from hpcfrac.errors import InputError, located, shown
-from hpcfrac.expressions.calculus import expanded, orders
+from hpcfrac.expressions.calculus import expanded, orders, pointwise_form
 from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.operators import PARTIALS, Operator
 from hpcfrac.expressions.symbols import JETS, holds_u, unknown
@@ -163,6 +163,22 @@ def _refuse_crossed(model: Model, first_order: list[tuple[int, int]], number: in
             )
 
 
+def _refuse_floating(model: Model) -> None:
+    """A potential of which only derivatives appear."""
+    held = {c.unknown for c in model.conditions if c.order == 0}
+    for index in (k for k, order in enumerate(model.order_of) if not order and k not in held):
+        under = (PARTIALS[k](K) for e in model.equations for k, K in enumerate(e.K))
+        parts = [*under, *(e.source + e.time for e in model.equations)]
+        present = sympy.Tuple(*(pointwise_form(g) for g in parts if index in orders(g)))
+        values = sympy.Tuple(*(c.value for c in model.conditions))
+        if present and not (present.has(unknown(index)) or values.has(unknown(index))):
+            name = model.unknowns[index]
+            raise InputError(
+                f"equations.{name}: only derivatives of {name} appear, so it is known only up to "
+                f"a constant. Give its value on a face, or add a small term such as 1e-6*{name}"
+            )
+
+
 def assigned(model: Model) -> tuple[Condition, ...]:
     """The conditions, each with the equation that it closes. Those of "all" that a face cannot
     use are left out.
@@ -170,6 +186,7 @@ def assigned(model: Model) -> tuple[Condition, ...]:
     The orders that count are those of the best pairing of equations with unknowns. An equation of
     second order needs a condition on each face, and one of first order where it flows in.
     """
+    _refuse_floating(model)
     kept, count = [], len(model.unknowns)
     for number, axis in enumerate(model.axes):
         table = _order_table(model, number)

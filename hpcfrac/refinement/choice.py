@@ -186,7 +186,7 @@ class Chooser:
 
     def _settled(self) -> tuple[list[Spread], Sketch]:
         spreads = self._first
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS // len(spreads)):
             sketch = self._sketch(spreads, 1.0, 1e-3, 1.0)
             better = self._spread_by(sketch)
             changes = [
@@ -206,6 +206,7 @@ class Chooser:
     def axes(self) -> list[Axis]:
         spreads, coarse = self._settled()
         goal, factor, step, earlier = _SHARE * self._model.space_rtol, 1.0, 2.0, math.inf
+        worst = math.inf
         while self._room(coarse) >= step:
             factor *= step
             fine = self._sketch(spreads, factor, self._rtol, _EARLY)
@@ -229,5 +230,7 @@ class Chooser:
                     spread.grid(factor * max(min(needed, self._room(fine)), 0.5))
                     for spread in spreads
                 ]
-            coarse, earlier = fine, difference
+            if len(spreads) > 1 and min(max(errors), 1.0) > 0.8 * worst:  # as at a corner's jump
+                return list(coarse.axes)
+            coarse, earlier, worst = fine, difference, max(errors)
         return [spread.grid(factor * max(self._room(coarse), 1.0)) for spread in spreads]

@@ -70,6 +70,7 @@ def test_backward_diffusion_is_named_with_any_coefficient():
             {"all": {"u": 0}, "initial": "sin(pi*x)"},
             "would have no effect",
         ),
+        ({"u": "u_t = dx(u_x + u*p_x)", "p": "p_xx = u"}, {"periodic": True}, "up to a constant"),
         ({"u": "u_t = u_xx"}, {"all": {"u_x": "caputo(u, 0.5)"}}, "only under .equations."),
     ],
 )
