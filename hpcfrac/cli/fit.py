@@ -62,6 +62,9 @@ def main(options: Namespace) -> int:
         if team.leads:
             write_text(folder / "fit.json", json.dumps(found.summary, indent=2))
             name = "fitted.toml" if converged else "unconverged.toml"
+            if not converged and (folder / "fitted.toml").exists():
+                (folder / "fitted.toml").replace(folder / "fitted-earlier.toml")
+            (folder / "unconverged.toml").unlink(missing_ok=True)
             write_text(folder / name, as_toml(found.problem))
             save_figure(fit_figure(found, lines, options.problem.name), folder / "fit.png")
     if options.json:

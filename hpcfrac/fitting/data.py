@@ -18,6 +18,7 @@ from hpcfrac.expressions.values import choice, is_list, keyed
 from hpcfrac.problem.model import Model
 
 _KEYS = ("file", "column", "along", "sigma", "scale", "decimal")
+_WIDEST = 6  # columns of a tuple: t, three coordinates, the value and sigma
 _FLOOR = 1e-3  # of a measured value: below this the model's logarithm goes on as a straight line
 
 
@@ -37,6 +38,12 @@ class Series:
         gaps = np.log(np.maximum(ratios, _FLOOR)) + np.minimum(ratios / _FLOOR - 1, 0.0)
         return np.asarray(gaps if self.sigma is None else gaps * self.values / self.sigma)
 
+    def change(self, new: Array, old: Array) -> Array:
+        """Of the residuals, without the rounding of data that are far larger than the model."""
+        if self.logarithmic:
+            return self.residuals(new) - self.residuals(old)
+        return np.asarray((new - old) / (1.0 if self.sigma is None else self.sigma))
+
 
 def _columns(source: Any, decimal: Any) -> Columns:
     if decimal not in (None, ".", ","):
@@ -44,11 +51,17 @@ def _columns(source: Any, decimal: Any) -> Columns:
     if isinstance(source, str | os.PathLike):
         with located(os.fspath(source)):
             return read_columns(Path(source), decimal)
+    if hasattr(source, "select_dtypes"):  # a data frame, which may hold notes
+        source = source.select_dtypes("number")
     try:
         cells = np.array(source, dtype=float)
     except (TypeError, ValueError):
         cells = np.zeros(0)
-    by_column = isinstance(source, tuple) or cells.shape[:1] == (2,) and cells.size > 12
+    by_column = (
+        cells.ndim == 2
+        and len(cells) <= _WIDEST
+        and (isinstance(source, tuple) or len(cells) == 2 < cells.shape[1] - 2)
+    )
     if cells.ndim != 2 or cells.shape[not by_column] < 2:
         raise InputError(
             'expected a file such as "data.csv", an array with a row for each value, or a tuple of '
@@ -132,6 +145,11 @@ def _series(
     return Series(name, t, np.reshape(places, (len(axes), len(t))), values, sigmas, logarithmic)
 
 
+def _is_a_source(entry: Any) -> bool:
+    nested = is_list(entry) and len(entry) > 0 and is_list(entry[0])
+    return nested or isinstance(entry, str | os.PathLike | Mapping)
+
+
 def read_data(
     stated: object, model: Model, in_space: bool, say: Callable[[str], None]
 ) -> list[Series]:
@@ -144,9 +162,7 @@ def read_data(
         with located(f"fit.data.{name}"):
             if name not in known:
                 raise InputError(f"this is no probe or unknown; {suggestion(str(name), known)}")
-            several = (
-                is_list(entry) and len(entry) and isinstance(entry[0], str | os.PathLike | Mapping)
-            )
+            several = isinstance(entry, list) and entry and _is_a_source(entry[0])
             found += [
                 _series(name, e, model, in_space, say) for e in (entry if several else [entry])
             ]

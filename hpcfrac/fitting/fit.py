@@ -16,7 +16,7 @@ from hpcfrac.fitting.certainty import Certainty
 from hpcfrac.fitting.data import read_data
 from hpcfrac.fitting.forward import Forward
 from hpcfrac.fitting.parameters import Varied
-from hpcfrac.fitting.search import ROUGH, Found, Watch, descend, examine, refuse_idle
+from hpcfrac.fitting.search import ROUGH, Found, Watch, descend, examine, without_effect
 from hpcfrac.march.notices import Notices
 from hpcfrac.march.run import Settings
 from hpcfrac.problem.model import SlabSettings
@@ -49,14 +49,21 @@ class Fit:
         return {k: v for k, v in vars(self).items() if k != "problem" and not k.startswith("_")}
 
 
-def _roughly(forward: Forward, starts: int, team: Team, watch: Watch) -> Array:
-    """The best end of a search from each starting point. The ranks of `team` share them out."""
-    points, ends = forward.varied.starts(starts), []
+def _at_the_start(forward: Forward) -> Found:
     try:
-        first = examine(forward, points[0])
+        first = examine(forward, forward.varied.start)
+        with np.errstate(all="ignore"):
+            reaches = first.trial.sum_of_squares**0.5 / np.linalg.norm(first.jacobian, axis=0)
+        if forward.varied.learn_units(np.where(without_effect(forward, first), np.inf, reaches)):
+            return replace(first, jacobian=forward.jacobian(first.trial))
     except SolverError as error:
         raise SolverError(f"at the starting values, {error}") from None
-    refuse_idle(forward, first)
+    return first
+
+
+def _roughly(forward: Forward, first: Found, starts: int, team: Team, watch: Watch) -> Array:
+    """The best end of a search from each starting point. The ranks of `team` share them out."""
+    points, ends = forward.varied.starts(starts), []
     forward.most_slabs = 10 * len(first.trial.marks) + 300
     for number in range(team.rank, starts, team.size):
         try:
@@ -156,10 +163,16 @@ def search(problem: Problem, starts: int, team: Team, settings: Settings, watch:
     forward, time = Forward(varied, data, team, settings), problem._model.time
     forward.rtol = max(ROUGH, time.rtol) if isinstance(time, SlabSettings) else ROUGH
     _choose_grid(forward, varied.start)
-    best = _roughly(forward, starts, sharing, watch)
+    first = _at_the_start(forward)
+    idle, best = without_effect(forward, first), _roughly(forward, first, starts, sharing, watch)
     _choose_grid(forward, best)
     forward.rtol, forward.most_slabs = None, np.inf
     first = examine(forward, best)
+    for k in np.flatnonzero(idle & without_effect(forward, first)):
+        raise InputError(
+            f"fit.vary.{varied.names[k]}: it has no effect on what the data measure, at the start "
+            "or after a search; take it out of vary, or start elsewhere"
+        )
     forward.most_slabs = 10 * len(first.trial.marks) + 300
     return _report(forward, descend(forward, first, watch), notices, sharing)
 

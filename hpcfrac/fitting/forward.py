@@ -129,6 +129,9 @@ class Forward:
             parameters, found, residuals, marks, run.plan.N, exact, [*run.warnings.values()]
         )
 
+    def change(self, new: list[Array], old: list[Array]) -> Array:
+        return np.concatenate(list(map(Series.change, self.data, new, old)))
+
     def jacobian(self, trial: Trial, rough: bool = False) -> Array:
         """(residuals, parameters). Each step is away from the nearer bound, if that side solves."""
         varied, at = self.varied, trial.parameters
@@ -146,5 +149,5 @@ class Forward:
                 except HpcfracError as error:
                     if side < 0:
                         raise SolverError(f"the derivative in {name} failed: {error}") from None
-            columns.append((moved.residuals - base.residuals) / (moved.parameters - at).sum())
+            columns.append(self.change(moved.values, base.values) / (moved.parameters - at).sum())
         return np.transpose(columns)

@@ -53,6 +53,13 @@ class Varied:
     def sizes(self, values: Array) -> Array:
         return np.asarray(np.maximum(abs(values), 1e-2 * self.scale))
 
+    def learn_units(self, reaches: Array) -> bool:
+        """A start of zero says nothing of a parameter's size, so take the change in it that would
+        matter. Says whether any was taken."""
+        unknown = (self.start == 0) & np.isfinite(reaches) & (reaches > 0)
+        self.scale = np.where(unknown, np.minimum(reaches, self.high - self.low), self.scale)
+        return bool(unknown.any())
+
     def on_bounds(self, values: Array) -> Array:
         return np.asarray(
             np.minimum(values - self.low, self.high - values) < 1e-6 * self.sizes(values)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import HpcfracError, InputError
+from hpcfrac.errors import HpcfracError
 from hpcfrac.fitting.forward import ROUGH_STEP, STEP, Forward, Trial
 
 ROUGH = 1e-4  # the tolerance in time until the minimum is near
@@ -41,18 +41,11 @@ def _drifts(squares: list[float], jacobian: Array) -> bool:
     return bool(np.linalg.svd(units, compute_uv=False)[-1] < FLAT)
 
 
-def refuse_idle(forward: Forward, found: Found) -> None:
-    """A parameter whose step changes the model by rounding alone."""
-    pairs = zip(forward.data, found.trial.values, strict=True)
-    noise = np.concatenate([s.residuals(v * (1 + 1e-13)) for s, v in pairs]) - found.trial.residuals
-    effects = (
-        np.linalg.norm(found.jacobian, axis=0) * STEP * forward.varied.sizes(found.trial.parameters)
-    )
-    for k in np.flatnonzero(effects <= np.linalg.norm(noise)):
-        raise InputError(
-            f"fit.vary.{forward.varied.names[k]}: at the starting values it has no effect on what "
-            "the data measure; take it out of vary, or start elsewhere"
-        )
+def without_effect(forward: Forward, found: Found) -> Array:
+    """For each parameter, whether its step changes the model by rounding alone."""
+    values, steps = found.trial.values, STEP * forward.varied.sizes(found.trial.parameters)
+    noise = np.linalg.norm(forward.change([v * (1 + 1e-13) for v in values], values))
+    return np.asarray(np.linalg.norm(found.jacobian, axis=0) * steps <= noise)
 
 
 def examine(forward: Forward, parameters: Array) -> Found:
@@ -65,12 +58,14 @@ def descend(forward: Forward, first: Found, watch: Watch) -> Found:
     varied, best, fault = forward.varied, first, None
     scale, last = varied.sizes(first.trial.parameters), first.trial
     squares, rough = list[float](), forward.rtol is not None
+    origin = first.trial.parameters - scale  # SciPy's first step is as long as its start
     unit = np.linalg.norm(first.jacobian * scale) or 1.0
 
     def trial_at(z: Array) -> Trial:
         nonlocal last
-        if not np.allclose(z * scale, last.parameters, rtol=1e-14, atol=0):
-            last = forward(np.clip(z * scale, varied.low, varied.high))
+        at = np.clip(origin + z * scale, varied.low, varied.high)
+        if np.any(abs(at - last.parameters) > 1e-14 * scale):
+            last = forward(at)
         return last
 
     def residuals(z: Array) -> Array:
@@ -93,12 +88,14 @@ def descend(forward: Forward, first: Found, watch: Watch) -> Found:
             raise _Valley
         return np.asarray(best.jacobian * scale / unit)
 
+    bounds = (varied.low - origin) / scale, (varied.high - origin) / scale
+    start = np.clip(1.0, *bounds)
     with suppress(_Valley):
         least_squares(
             residuals,
-            first.trial.parameters / scale,
+            start,
             jacobian,
-            (varied.low / scale, varied.high / scale),
+            bounds,
             "trf" if rough else "dogbox",  # which ends on a bound itself
             ftol=1e-4 if rough else 1e-7,
             xtol=3e-3 if rough else 1e-6,

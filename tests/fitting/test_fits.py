@@ -247,3 +247,12 @@ def test_ranks_share_the_starts_or_the_solves(folder, ranks):
     (folder / "heat.toml").write_text(as_toml(problem))
     found = succeed(hpcfrac("fit", "heat.toml", "--json", ranks=ranks)).summary
     assert found["parameters"]["D"]["value"] == pytest.approx(0.1, rel=1e-6)
+
+
+@pytest.mark.parametrize(("size", "unit"), [(1, 1), (1e9, 1), (1, 1e8)])
+def test_a_start_at_zero_on_a_bound_in_any_units(size, unit):
+    problem = replace(DECAY, parameters={"k": 0, "A": 0 if unit == 1 else 1}, t=(0, 2 * unit))
+    data = [[TIMES[:5] * unit, size * np.exp(-0.7 * TIMES[:5])]]
+    data += [tuple(zip(TIMES * unit, size * np.exp(-0.7 * TIMES), strict=True))]
+    found = fit(problem, {"k": POSITIVE, "A": POSITIVE}, {"u": data})
+    assert values(found) == pytest.approx([0.7 / unit, size], rel=1e-6) and found.values == 20
