@@ -83,9 +83,9 @@ def counts(axes: int, points: int, engine: str) -> Record:
 
 def media(bench: Bench) -> list[Record]:
     """Krylov steps for eight digits, at alpha = 0.5, 1 and 1.5, or on the largest at 1.5."""
-    grids = [(2, 64), (2, 256), (2, 1024), (3, 16), (3, 40), (3, 128)]
-    ways = [(*grid, 1, "petsc") for grid in grids] + [(2, 256, 8, "petsc"), (3, 40, 8, "petsc")]
-    ways += [(2, 256, 1, "serial"), (3, 40, 1, "serial")]
+    grids = [(2, 64), (2, 256), (2, 1024), (3, 16), (3, 44), (3, 128)]
+    ways = [(*grid, 1, "petsc") for grid in grids] + [(2, 256, 8, "petsc"), (3, 44, 8, "petsc")]
+    ways += [(2, 256, 1, "serial"), (3, 44, 1, "serial")]
     return [
         {"grid": f"{points}^{axes}", "ranks": ranks, "engine": engine}
         | json.loads(output_of(ranks, "-m", "bench.media", str(axes), str(points), engine))
