@@ -29,6 +29,8 @@ REQUIRED = {
     "h5netcdf": "h5netcdf",
     "xarray": "xarray",
     "matplotlib": "matplotlib.figure",
+    "pillow": "PIL.Image",
+    "pyamg": "pyamg",
     "pymittagleffler": "pymittagleffler",
     "threadpoolctl": "threadpoolctl",
     "tomli-w": "tomli_w",

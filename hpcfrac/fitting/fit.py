@@ -165,14 +165,20 @@ def search(problem: Problem, starts: int, team: Team, settings: Settings, watch:
     _choose_grid(forward, varied.start)
     first = _at_the_start(forward)
     idle, best = without_effect(forward, first), _roughly(forward, first, starts, sharing, watch)
-    _choose_grid(forward, best)
-    forward.rtol, forward.most_slabs = None, np.inf
-    first = examine(forward, best)
-    for k in np.flatnonzero(idle & without_effect(forward, first)):
+    for k in (
+        np.flatnonzero(idle & without_effect(forward, examine(forward, best))) if idle.any() else ()
+    ):
         raise InputError(
             f"fit.vary.{varied.names[k]}: it has no effect on what the data measure, at the start "
             "or after a search; take it out of vary, or start elsewhere"
         )
+    _choose_grid(forward, best)
+    forward.rtol, forward.most_slabs = None, np.inf
+    try:
+        first = examine(forward, best)
+    except SolverError as error:
+        place = ", ".join(f"{k} = {v:.4g}" for k, v in zip(varied.names, best, strict=True))
+        raise SolverError(f"the search led to {place}, where {error}; narrow the bounds") from None
     forward.most_slabs = 10 * len(first.trial.marks) + 300
     return _report(forward, descend(forward, first, watch), notices, sharing)
 

@@ -27,7 +27,9 @@ def assert_is_the_fixtures_solution(path):
 
 
 def test_the_result_holds_what_the_manual_says(cli, folder):
-    printed = cli("run", PROBLEM, "--set", "output.stride=4", "--json").summary
+    printed = cli(
+        "run", PROBLEM, "--set", "output.stride=4", "--set=space.check=false", "--json"
+    ).summary
     with xarray.open_dataset("format-1.nc") as data:
         assert data.u.dims == ("t", "x") and data.u.dtype == np.float64
         assert data.x.values.tolist() == [0, 0.4, 0.8, 1]
