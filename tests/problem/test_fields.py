@@ -51,9 +51,11 @@ def values(table, k="k(x, y)", **more):
 
 
 @pytest.mark.parametrize("more", [{"check": True}, {"rtol": 3e-2}], ids=["check", "rtol"])
+@pytest.mark.filterwarnings("ignore:the error in space is about")  # the grid is coarse
 def test_a_bilinear_field_gives_the_solution_of_its_formula(tmp_path, more):
     found, wanted = solve(plate(saved(tmp_path, K), **more)), solve(plate(k=BILINEAR, **more))
     np.testing.assert_allclose(found.u, wanted.u, atol=1e-10, rtol=0)
+    assert found.summary["warnings"] == wanted.summary["warnings"]
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])

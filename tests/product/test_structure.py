@@ -11,7 +11,7 @@ from tests.processes import ROOT, python, read, succeed
 from tests.processes import hpcfrac as command
 
 PUBLIC = """Fit Global HpcfracError HpcfracWarning InputError Problem Slabs Solution SolverError
-Table load solve"""
+Table fit load solve"""
 
 
 def imports(path):
