@@ -41,9 +41,8 @@ def test_ranks_agree_with_the_serial_engine(on_ranks, ranks, name):
     assert np.array_equal(found["x"], expected["x"])
     assert np.abs(found["u"] - expected["u"]).max() < 1e-11
     assert found["rows"] == expected["rows"] // ranks
-    assert found.get("space_error_estimate") == pytest.approx(
-        expected.get("space_error_estimate"), rel=1e-3
-    )
+    estimates = (each.get("space_error_estimate") or 0 for each in (found, expected))
+    assert next(estimates) == pytest.approx(next(estimates), rel=1e-3)
     assert found["slabs"] == expected["slabs"]
     for key in ("newton_iterations", "krylov_iterations") * ("assembled" not in name):
         assert (
