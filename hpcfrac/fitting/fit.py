@@ -21,10 +21,9 @@ from hpcfrac.march.notices import Notices
 from hpcfrac.march.run import Settings
 from hpcfrac.problem.model import SlabSettings
 from hpcfrac.problem.statement import Problem
+from hpcfrac.refinement.check import may_halve
 from hpcfrac.refinement.run import chosen_axes
 from hpcfrac.runtime.team import Team
-
-_HALVED = 70_000  # points, up to which the error in space is taken from a finer grid
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ def _error_in_space(forward: Forward, found: Found, certainty: Certainty) -> str
     if not ((model := forward.model(at)).check and model.differentiates):
         return None
     axes = own or model.axes
-    factor = 2.0 if math.prod(2 * axis.M for axis in axes) <= _HALVED else 0.5
+    factor = 2.0 if may_halve(axes) else 0.5
     forward.axes = [axis.resized(max(round((axis.M + 1) * factor), 2) - 1) for axis in axes]
     try:
         change = forward(at, found.trial).residuals - found.trial.residuals

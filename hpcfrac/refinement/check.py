@@ -62,6 +62,11 @@ def _finding(gaps: Array, scales: Array, points: Sequence[Array]) -> Finding:
     return Finding(float(np.abs(gaps).max()), float(relative.max()), int(unknown), int(time), place)
 
 
+def may_halve(axes: Sequence[Axis]) -> bool:
+    """Whether a grid of half the spacing is cheap enough to solve on."""
+    return math.prod(2 * axis.M for axis in axes) <= _SMALL_BOX
+
+
 def with_features(axis: Axis, features: Features, others: Array) -> Axis:
     """With nodes on the data's switches, and enough of them where the data are thin."""
     points, gaps = axis.all_points(), features.gaps
@@ -174,7 +179,7 @@ class Check:
             thin or (finest <= _FINEST // (1 if rough else 8) and (rough or model.order == 2))
         ):
             return self._by_finer(rough)
-        halves = not line and math.prod(2 * axis.M for axis in self._axes) <= _SMALL_BOX
+        halves = not line and may_halve(self._axes)
         if halves and (rough or finest < _COARSEST[len(pairs)]):
             return self._by_halving()
         self.unresolved = any(features.finer_than(axis, 4) for features, axis in pairs)
