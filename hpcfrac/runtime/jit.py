@@ -12,9 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
 from numba.core import caching
+
+from hpcfrac.runtime import simd
 
 LANES = 0
 """In a kernel, the length of the fast axis if it was compiled for one length, and else 0."""
@@ -27,6 +28,7 @@ _SHORTHAND = {
     "in2": numba.types.Array(numba.float64, 2, "C", readonly=True),
     "in3": numba.types.Array(numba.float64, 3, "C", readonly=True),
     "int1": numba.types.Array(numba.int64, 1, "C", readonly=True),
+    "flags1": numba.types.Array(numba.boolean, 1, "C", readonly=True),
     "index1": numba.types.Array(numba.int32, 1, "C", readonly=True),
     "complex2": numba.complex128[:, ::1],
     "complex3": numba.complex128[:, :, ::1],
@@ -54,8 +56,29 @@ class _ForgivingCache(caching.FunctionCache):
 def _surroundings() -> str:
     """What a kernel depends on beside its own file: the code that it inlines, and the processor."""
     shared = (Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "product.py"))
-    processor = llvm.get_host_cpu_name() + llvm.get_host_cpu_features().flatten()
-    return hashlib.sha256(b"".join(shared) + processor.encode()).hexdigest()[:8]
+    return hashlib.sha256(b"".join(shared) + simd.processor().encode()).hexdigest()[:8]
+
+
+class _Inner:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self.for_lanes = cache(self._compiled)
+
+    def _compiled(self, lanes: int) -> Any:
+        function = _variant(self._function, lanes)
+        return numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function)
+
+
+def _variant(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
+    """A copy that sees this `LANES`, the vectors that go with it, and like copies of its helpers."""
+    names = function.__globals__ | simd.instructions(simd.width_for(lanes)) | {"LANES": lanes}
+    for name in function.__code__.co_names:
+        if isinstance(names.get(name), _Inner):
+            names[name] = names[name].for_lanes(lanes)
+    copy = types.FunctionType(function.__code__, names)
+    # Each variant has its own files. Two jobs that add to one index could mix them up.
+    copy.__qualname__ += f"_{lanes}_{_surroundings()}"
+    return copy
 
 
 class Kernel:
@@ -65,6 +88,7 @@ class Kernel:
         self._function, self._signature, self._lanes = function, signature, lanes
         self._compiled: Any = None
         self._variants = {lanes: self}
+        self.width = simd.width_for(lanes)
         self.__doc__ = function.__doc__
 
     def for_lanes(self, lanes: int) -> Kernel:
@@ -75,11 +99,7 @@ class Kernel:
 
     def load(self) -> Any:
         if self._compiled is None:
-            function = types.FunctionType(
-                self._function.__code__, self._function.__globals__ | {"LANES": self._lanes}
-            )
-            # Each variant has its own files. Two jobs that add to one index could mix them up.
-            function.__qualname__ += f"_{self._lanes}_{_surroundings()}"
+            function = _variant(self._function, self._lanes)
             dispatcher = numba.njit(**_OPTIONS)(function)
             with suppress(Exception):  # no folder can be written
                 dispatcher._cache = _ForgivingCache(function)
@@ -94,7 +114,7 @@ class Kernel:
 
 def inner(function: Callable[..., Any]) -> Any:
     """A function that kernels call. It is inlined, so that it sees their constants."""
-    return numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function)
+    return _Inner(function)
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:

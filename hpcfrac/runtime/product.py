@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from hpcfrac.runtime.jit import inner
-from hpcfrac.runtime.simd import ROWS, WIDTH, moved, tile_of_three, tile_of_two
+from hpcfrac.runtime.simd import ROWS, WIDTH, moved, tile_of_one, tile_of_three, tile_of_two
 
+CACHE_LINE = 8
 AHEAD = 256
 """How many values ahead memory is prefetched. The processor's own prefetcher stops fetching
 while a loop computes, so without this the arithmetic and the traffic would take turns."""
@@ -33,7 +34,9 @@ def product(
         target, own = moved(out, i * width), moved(a, i * depth)
         first, second = moved(one, i * depth), moved(other, i * depth)
         while n < width:
-            if width - n <= 2 * WIDTH or 3 * WIDTH < width - n <= 4 * WIDTH:
+            if width == WIDTH:
+                n = tile_of_one(target, own, matrix, depth, width, first, second, n) + WIDTH
+            elif width - n <= 2 * WIDTH or 3 * WIDTH < width - n <= 4 * WIDTH:
                 n = tile_of_two(target, own, matrix, depth, width, first, second, n) + 2 * WIDTH
             else:
                 n = tile_of_three(target, own, matrix, depth, width, first, second, n) + 3 * WIDTH

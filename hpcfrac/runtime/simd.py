@@ -1,50 +1,102 @@
-"""Vectors of four doubles for Numba kernels.
+"""Vectors of doubles for Numba kernels.
 
 The time index is the fast one, and holds only ten or so values. LLVM's vectoriser leaves loops
-that short scalar, so the kernels spell their vectors out. LLVM lowers them to what the processor
-has. A row is covered by vectors that start at 0, 4, 8, ..., and the last one overlaps its
-neighbour instead of running past the row's end.
+that short scalar, so the kernels spell their vectors out. A row is covered by vectors that start at
+0, WIDTH, 2 WIDTH, ..., and the last one overlaps its neighbour instead of running past the end.
 
-Complex numbers lie as (real, imaginary) pairs, two to a vector.
+WIDTH is 4 in a kernel for any row. One that is compiled for short rows takes a whole row as one
+vector, in the widest registers that the processor has: ten values lie in 8 + 2, or in 4 + 4 + 2.
+
+Complex numbers lie as (real, imaginary) pairs.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import accumulate
 from typing import Any
 
+import llvmlite.binding as llvm
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 4
 ROWS = 4  # of a tile: with three vectors each, they fill the 16 registers of AVX2
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
-_POINTER = types.CPointer(types.float64)
+_WHOLE_ROW = 16
+_POINTER, _WHOLE = types.CPointer(types.float64), types.int64
 
 
-class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+@cache
+def processor() -> str:
+    """Its name and features, as Numba compiles for them."""
+    features = config.CPU_FEATURES
+    features = llvm.get_host_cpu_features().flatten() if features is None else features
+    return f"{config.CPU_NAME or llvm.get_host_cpu_name()},{features}"
 
 
-_LANES = _Lanes()
+def _register() -> int:
+    return 8 if "+avx512f" in processor() else 4
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
+def width_for(lanes: int) -> int:
+    """WIDTH in a kernel for rows of this length, or for 0, of any."""
+    if lanes > _WHOLE_ROW:
+        return _register()
+    return lanes if lanes > WIDTH and lanes % 2 == 0 else WIDTH
+
+
+class _Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        super().__init__(name=f"Vector{width}")
+        whole, rest = divmod(width, _register())
+        sizes = [_register()] * whole + [size for size in (4, 2) if rest & size]
+        self.parts = [ir.VectorType(ir.DoubleType(), size) for size in sizes]
+        self.starts = [0, *accumulate(sizes[:-1])]
+
+    def split(self, builder: Any, value: Any) -> list[Any]:
+        return [builder.extract_value(value, k) for k in range(len(self.parts))]
+
+    def places(self, builder: Any, base: Any, index: Any) -> list[Any]:
+        first = builder.gep(base, [index])
+        return [
+            builder.bitcast(builder.gep(first, [index.type(start)]), part.as_pointer())
+            for start, part in zip(self.starts, self.parts, strict=True)
+        ]
+
+    def load(self, builder: Any, base: Any, index: Any) -> list[Any]:
+        return [builder.load(place, align=8) for place in self.places(builder, base, index)]
+
+    def store(self, builder: Any, base: Any, index: Any, parts: Sequence[Any]) -> Any:
+        for part, place in zip(parts, self.places(builder, base, index), strict=True):
+            builder.store(part, place, align=8)
+        return index
+
+    def splat(self, builder: Any, scalar: Any) -> list[Any]:
+        zero = ir.IntType(32)(0)
+        firsts = (builder.insert_element(part(None), scalar, zero) for part in self.parts)
+        return [_shuffle(builder, first, lambda k: 0) for first in firsts]
+
+    def each(self, builder: Any, emit: Callable[..., Any], args: Sequence[Any]) -> Any:
+        parts = zip(*(self.split(builder, value) for value in args), strict=True)
+        return cgutils.make_anonymous_struct(builder, [emit(builder, *own) for own in parts])
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front: Any) -> None:
-        super().__init__(manager, front, _VECTOR)
+        super().__init__(manager, front, ir.LiteralStructType(front.parts))
 
 
 def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
     """A function of kernels that `emit` writes as LLVM instructions."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(builder, *args)
+        result = emit(builder, *args)
+        return cgutils.make_anonymous_struct(builder, result) if type(result) is list else result
 
     typers = {
         1: lambda context, a: (signature, lower),
@@ -55,48 +107,36 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
     return intrinsic(typers[len(signature.args)])
 
 
-def _at(builder: Any, base: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(base, [index]), _VECTOR.as_pointer())
+def _shuffle(builder: Any, value: Any, source: Callable[[int], int]) -> Any:
+    order = ir.VectorType(ir.IntType(32), value.type.count)
+    return builder.shuffle_vector(value, value, order([source(k) for k in range(order.count)]))
 
 
-def _store(builder: Any, base: Any, index: Any, value: Any) -> Any:
-    builder.store(value, _at(builder, base, index), align=8)
-    return index
-
-
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(_INDICES, order))
-
-
-def _splat(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * WIDTH)
+def _by_pairs(builder: Any, value: Any, real: float, imaginary: float) -> Any:
+    return builder.fmul(value, value.type([real, imaginary] * (value.type.count // 2)))
 
 
 def _llvm(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64"), args
-    )
+    part = args[0].type
+    kind, name = ir.FunctionType(part, [part] * len(args)), f"llvm.{name}.v{part.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _fma(builder: Any, *args: Any) -> Any:
+    return _llvm(builder, "fmuladd", *args)
 
 
 def _product(builder: Any, a: Any, b: Any) -> Any:
     """The work on `b` is off the critical path, so pass the value of a recurrence as `a`."""
-    imaginary = builder.fmul(
-        _shuffle(builder, b, [1, 1, 3, 3]), ir.Constant(_VECTOR, [-1.0, 1.0] * 2)
-    )
-    crossed = builder.fmul(_shuffle(builder, a, [1, 0, 3, 2]), imaginary)
-    return _llvm(builder, "fmuladd", a, _shuffle(builder, b, [0, 0, 2, 2]), crossed)
+    imaginary = _by_pairs(builder, _shuffle(builder, b, lambda k: k | 1), -1.0, 1.0)
+    crossed = builder.fmul(_shuffle(builder, a, lambda k: k ^ 1), imaginary)
+    return _fma(builder, a, _shuffle(builder, b, lambda k: k & ~1), crossed)
 
 
 def _reciprocal(builder: Any, a: Any) -> Any:
     squares = builder.fmul(a, a)
-    size = builder.fadd(squares, _shuffle(builder, squares, [1, 0, 3, 2]))
-    return builder.fdiv(builder.fmul(a, ir.Constant(_VECTOR, [1.0, -1.0] * 2)), size)
-
-
-def _real(builder: Any, scalar: Any) -> Any:
-    return builder.fmul(_splat(builder, scalar), ir.Constant(_VECTOR, [1.0, 0.0] * 2))
+    size = builder.fadd(squares, _shuffle(builder, squares, lambda k: k ^ 1))
+    return builder.fdiv(_by_pairs(builder, a, 1.0, -1.0), size)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -114,8 +154,8 @@ def _prefetch(builder: Any, base: Any, index: Any) -> Any:
     return index
 
 
-def _tile(vectors: int) -> Any:
-    """ROWS rows by `vectors` vectors of a matrix product, summed in registers.
+def _tile(vector: _Vector, size: int, count: int) -> Any:
+    """ROWS rows by `count` vectors of a matrix product, summed in registers.
 
     Its arguments are those of `product`, then the first column. Each step along the
     depth also prefetches its share of ROWS rows from the two `coming` pointers.
@@ -123,60 +163,92 @@ def _tile(vectors: int) -> Any:
 
     def emit(b: Any, out: Any, a: Any, matrix: Any, depth: Any, width: Any, *rest: Any) -> Any:
         (*coming, first), number = rest, depth.type
-        last = b.sub(width, number(WIDTH))
-        starts = [b.add(first, number(WIDTH * v)) for v in range(vectors)]
+        last = b.sub(width, number(size))
+        starts = [b.add(first, number(size * v)) for v in range(count)]
         starts = [b.select(b.icmp_signed("<", n, last), n, last) for n in starts]
-        zero = ir.Constant(_VECTOR, None)
-        sums = [[cgutils.alloca_once_value(b, zero) for _ in starts] for _ in range(ROWS)]
+        sums = [
+            [[cgutils.alloca_once_value(b, part(None)) for part in vector.parts] for _ in starts]
+            for _ in range(ROWS)
+        ]
         with cgutils.for_range(b, depth) as loop:
             row = b.gep(matrix, [b.mul(loop.index, width)])
-            entries = [b.load(_at(b, row, n), align=8) for n in starts]
+            entries = [vector.load(b, row, n) for n in starts]
             for stream in coming:
                 _prefetch(b, stream, b.mul(loop.index, number(ROWS)))
             for i, totals in enumerate(sums):
-                factor = _splat(b, b.load(b.gep(a, [b.add(b.mul(number(i), depth), loop.index)])))
-                for entry, total in zip(entries, totals, strict=True):
-                    b.store(_llvm(b, "fmuladd", factor, entry, b.load(total)), total)
+                place = b.gep(a, [b.add(b.mul(number(i), depth), loop.index)])
+                factors = vector.splat(b, b.load(place))
+                for own in zip(entries, totals, strict=True):
+                    for factor, entry, total in zip(factors, *own, strict=True):
+                        b.store(_fma(b, factor, entry, b.load(total)), total)
         for i, totals in enumerate(sums):
-            for n, total in zip(starts, totals, strict=True):
-                _store(b, out, b.add(b.mul(number(i), width), n), b.load(total))
+            for n, parts in zip(starts, totals, strict=True):
+                vector.store(b, out, b.add(b.mul(number(i), width), n), list(map(b.load, parts)))
         return first
 
-    whole = types.int64
-    return _instruction(whole(*[_POINTER] * 3, whole, whole, _POINTER, _POINTER, whole), emit)
+    return _instruction(_WHOLE(*[_POINTER] * 3, _WHOLE, _WHOLE, _POINTER, _POINTER, _WHOLE), emit)
 
 
-tile_of_two, tile_of_three = _tile(2), _tile(3)
-prefetch = _instruction(types.int64(_POINTER, types.int64), _prefetch)
-load = _instruction(_LANES(_POINTER, types.int64), lambda b, p, i: b.load(_at(b, p, i), align=8))
-store = _instruction(types.int64(_POINTER, types.int64, _LANES), _store)
-splat = _instruction(_LANES(types.float64), _splat)
-fma = _instruction(_LANES(_LANES, _LANES, _LANES), lambda b, *args: _llvm(b, "fmuladd", *args))
-larger = _instruction(_LANES(_LANES, _LANES), _larger)  # max(a, |b|)
-complex_product = _instruction(_LANES(_LANES, _LANES), _product)
-complex_reciprocal = _instruction(_LANES(_LANES), _reciprocal)
-complex_from_real = _instruction(_LANES(types.float64), _real)
-moved = _instruction(_POINTER(_POINTER, types.int64), lambda b, p, i: b.gep(p, [i]))
+@cache
+def instructions(width: int) -> dict[str, Any]:
+    """By the names that this module gives to those of the usual WIDTH."""
+    v = _Vector(width)
+
+    def on_vectors(count: int, emit: Callable[..., Any]) -> Any:
+        return _instruction(v(*[v] * count), lambda b, *args: v.each(b, emit, args))
+
+    return {
+        "WIDTH": width,
+        "load": _instruction(v(_POINTER, _WHOLE), v.load),
+        "store": _instruction(
+            _WHOLE(_POINTER, _WHOLE, v), lambda b, p, i, value: v.store(b, p, i, v.split(b, value))
+        ),
+        "splat": _instruction(v(types.float64), v.splat),
+        "fma": on_vectors(3, _fma),
+        "larger": on_vectors(2, _larger),
+        "complex_product": on_vectors(2, _product),
+        "complex_reciprocal": on_vectors(1, _reciprocal),
+        "complex_from_real": _instruction(
+            v(types.float64), lambda b, x: [_by_pairs(b, part, 1.0, 0.0) for part in v.splat(b, x)]
+        ),
+        "tile_of_one": _tile(v, width, 1),
+        "tile_of_two": _tile(v, width, 2),
+        "tile_of_three": _tile(v, width, 3),
+    }
+
+
+_usual = instructions(WIDTH)
+load, store, splat, fma = (_usual[name] for name in ("load", "store", "splat", "fma"))
+larger = _usual["larger"]  # max(a, |b|)
+complex_product, complex_reciprocal, complex_from_real = (
+    _usual[f"complex_{name}"] for name in ("product", "reciprocal", "from_real")
+)
+tile_of_one, tile_of_two, tile_of_three = (_usual[f"tile_of_{n}"] for n in ("one", "two", "three"))
+prefetch = _instruction(_WHOLE(_POINTER, _WHOLE), _prefetch)
+moved = _instruction(_POINTER(_POINTER, _WHOLE), lambda b, p, i: b.gep(p, [i]))
 
 
 def _pointer(context: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(signature.args[0])(context, builder, args[0]).data
 
-    return _POINTER(array), lower
+    return types.CPointer(array.dtype)(array), lower
 
 
 #: The start of a contiguous array. Indexing it has no check for negative indices to slow it.
 pointer: Any = intrinsic(_pointer)
 
 
-def _arithmetic(operation: Callable[..., Any], name: str) -> None:
-    type_callable(operation)(lambda context: lambda a, b: a if a == b == _LANES else None)
-    lower_builtin(operation, _Lanes, _Lanes)(
-        lambda c, builder, s, args: getattr(builder, name)(*args)
+def _arithmetic(operation: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        return a if isinstance(a, _Vector) and a == b else None
+
+    type_callable(operation)(lambda context: typer)
+    lower_builtin(operation, _Vector, _Vector)(
+        lambda context, builder, signature, args: signature.args[0].each(builder, emit, args)
     )
 
 
-_arithmetic(operator.add, "fadd")
-_arithmetic(operator.sub, "fsub")
-_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.add, ir.IRBuilder.fadd)
+_arithmetic(operator.sub, ir.IRBuilder.fsub)
+_arithmetic(operator.mul, ir.IRBuilder.fmul)

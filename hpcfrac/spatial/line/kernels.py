@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import LANES, inner, kernel
-from hpcfrac.runtime.product import AHEAD, product
+from hpcfrac.runtime.product import AHEAD, CACHE_LINE, product
 from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, prefetch, splat, store
 
 NOTHING = np.empty((0, 0))
@@ -68,14 +68,14 @@ def balance(
         coming = moved(z, AHEAD)
         if len(known):
             r = moved(pointer(known), first)
-            for j in range(0, size, 2 * WIDTH):
+            for j in range(0, size, CACHE_LINE):
                 prefetch(r, j + AHEAD)
             for j in range(size):
                 work[j] = z[j] - r[j]
             z = work
         if len(mass):
             m = moved(pointer(mass), first)
-            for j in range(0, size, 2 * WIDTH):
+            for j in range(0, size, CACHE_LINE):
                 prefetch(m, j + AHEAD)
             for j in range(size):
                 work[j] = z[j] * m[j]

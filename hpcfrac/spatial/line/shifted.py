@@ -11,7 +11,6 @@ from hpcfrac.linear import sweeps
 from hpcfrac.linear.banded import PartitionedBand
 from hpcfrac.linear.interface import InterfaceSystem
 from hpcfrac.linear.modes import Modes
-from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.runtime.threads import split
 from hpcfrac.spatial.line.jacobian import Coefficients
 from hpcfrac.spatial.line.operator import Scratch
@@ -111,14 +110,15 @@ class ShiftedTridiagonals:
         if (size := np.abs(modes.shifts).max()) > _LARGE_SHIFT:
             modes = Modes(modes.shifts / size, modes.into_lanes / size, modes.out_of_lanes)
             pencil = replace(pencil, bands=pencil.bands / size, reaction=pencil.reaction / size)
-        lanes, pair = len(modes.shifts), WIDTH // 2
+        lanes = len(modes.shifts)
+        factor, self._forward, self._backward = sweeps.kernels(
+            system.lanes * (2 * lanes == system.N)
+        )
+        pair = factor.width // 2
         starts = np.minimum(np.arange(0, lanes, pair), lanes - pair)
         self._slots = (starts[:, None] + np.arange(pair)).ravel()
         self._first_slots = np.searchsorted(self._slots, np.arange(lanes))
         self._modes = modes
-        factor, self._forward, self._backward = sweeps.kernels(
-            system.lanes * (2 * lanes == system.N)
-        )
         if pencil is not self._pencil:
             self._take(pencil)
 
