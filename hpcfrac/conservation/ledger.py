@@ -12,9 +12,23 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.runtime.jit import kernel
 from hpcfrac.spatial.space import Residuals, Space
 
 KINDS = ("local", "local_relative", "global", "global_relative")
+
+
+@kernel("out3 out2 out2 in3 in1")
+def enter(entries: Array, balance: Array, worst: Array, table: Array, steps: Array) -> None:
+    for law in range(table.shape[1]):
+        for n in range(len(steps)):
+            for k in range(2):
+                balance[k, law] += table[2 + k, law, n] * steps[n]
+            local, drift = table[0, law, n], abs(balance[0, law])
+            own = local, local / table[1, law, n], drift, drift / (balance[1, law] + 1e-300)
+            for kind in range(4):
+                entries[kind, law, n] = own[kind]
+                worst[kind, law] = max(worst[kind, law], own[kind])
 
 
 class Ledger:
@@ -25,12 +39,8 @@ class Ledger:
 
     def enter(self, residuals: Residuals, steps: Array) -> Array:
         """Add an accepted slab. Gives its residuals, by kind, law and node."""
-        drift = self.balance[0][:, None] + np.cumsum(residuals.imbalance * steps, axis=1)
-        terms = self.balance[1][:, None] + np.cumsum(residuals.global_terms * steps, axis=1)
-        self.balance = np.array([drift[:, -1], terms[:, -1]])
-        local, drift = residuals.local, np.abs(drift)
-        entries = np.array([local, local / residuals.local_terms, drift, drift / (terms + 1e-300)])
-        self.worst = np.maximum(self.worst, entries.max(axis=2))
+        entries = np.empty_like(residuals.table)
+        enter(entries, self.balance, self.worst, residuals.table, steps)
         return entries
 
     def report(self) -> list[dict[str, Any]]:

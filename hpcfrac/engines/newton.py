@@ -58,8 +58,8 @@ class Counts:
 class Newton:
     def __init__(self, system: System, preconditioner: str) -> None:
         self.system = system
-        self.preconditioner = Preconditioner(system, exact=preconditioner == "exact")
-        self.adaptive = preconditioner == "auto"
+        self.adaptive = preconditioner == "auto" and not system.exact_is_cheaper
+        self.preconditioner = Preconditioner(system, preconditioner != "fast" and not self.adaptive)
         self.counts = Counts()
         #: Of GMRES. It starts short, because PETSc allocates its basis ten vectors at a time.
         self.restart = 4
@@ -136,10 +136,10 @@ class Newton:
         while True:
             values, step = residual(), step + 1
             # At rest the Jacobian may be singular. Most residuals show themselves at an end.
-            if step == 1 and not team.max(values[[0, -1]].any() or values.any()):
+            if step == 1 and not team.anyone(values[0, -1] or values[-1, -1] or values.any()):
                 return Verdict.CONVERGED
-            norm, step_norm = np.sqrt(team.sum(take_step(V, self.bent(V, solve()), scratch)))
-            if verdict := self.judge(step, norm, step_norm):
+            squares = team.sum(take_step(V, self.bent(V, solve()), scratch))
+            if verdict := self.judge(step, *map(math.sqrt, squares.tolist())):
                 return verdict
 
     def bent(self, V: Array, step: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import kernel
-from hpcfrac.runtime.simd import WIDTH, fma, larger, load, pointer, splat, store
+from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
 
 EPS = float(np.finfo(float).eps)
 
@@ -29,7 +29,9 @@ def magnitude(values: Array, scratch: Array) -> float:
 
 
 def largest(values: Array | float) -> float:
-    return abs(values) if isinstance(values, float) else float(magnitude(values, np.empty(WIDTH)))
+    if isinstance(values, float):
+        return abs(values)
+    return magnitude(values, np.empty(WIDTH)) if values.size else 0.0
 
 
 @kernel("out2 in2 out1")
@@ -53,3 +55,28 @@ def take_step(V: Array, step: Array, scratch: Array) -> tuple[float, float]:
         scratch[0] += scratch[j]
         scratch[WIDTH] += scratch[WIDTH + j]
     return scratch[0], scratch[WIDTH]
+
+
+@kernel("out2 in2 in2 in1 flags1 out1")
+def extremes(
+    out: Array, values: Array, matrix: Array, extra: Array, free: Array, scratch: Array
+) -> None:
+    """The largest of ``abs([values, extra] @ matrix)``, for each of the unknowns that alternate
+    along the rows. `extra` may be empty, and the matrix has whole vectors.
+
+    If `free` is not empty, the first three columns count only in the rows that it marks.
+    """
+    (rows, N), width, count = values.shape, matrix.shape[1], len(out)
+    for n in range(WIDTH):
+        scratch[n] = n >= 3
+    for k in range(count):
+        for n in range(0, width, WIDTH):
+            most, columns = splat(0.0), moved(pointer(matrix), n)
+            for i in range(k, rows, count):
+                total = splat(extra[i] if len(extra) else 0.0) * load(columns, N * width)
+                for m in range(N):
+                    total = fma(splat(pointer(values)[i * N + m]), load(columns, m * width), total)
+                if n == 0 and len(free) and not free[i]:
+                    total = total * load(pointer(scratch), 0)
+                most = larger(most, total)
+            store(pointer(out), k * width + n, most)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcfrac.arrays import Array
 from hpcfrac.march.block_solver import BlockSolver
 from hpcfrac.march.branches import Branches
 from hpcfrac.march.candidate import Candidate, Place
@@ -75,10 +74,8 @@ class Policy:
         self.record = Record(peaks=[0.0] * plan.space.count, sizes=[0.0] * plan.space.count)
 
     @property
-    def atol(self) -> Array:
-        return self.tolerance.atol(
-            np.array(self.record.data_sizes or 0.0), np.array(self.record.peaks)
-        )
+    def atol(self) -> list[float]:
+        return self.tolerance.atol(self.record.data_sizes, self.record.peaks)
 
     def longest(self) -> float:
         """The width that the next slab should not exceed."""
@@ -108,17 +105,19 @@ class Policy:
         rough = singular or (timeline.hidden_roughness and place.offset > 0)
         context = Context(
             atol=self.atol,
-            peaks=np.array(record.peaks),
-            unseen=unseen_error(self._solver, self._slab, candidate)
+            peaks=record.peaks,
+            unseen=unseen_error(self._solver, self._slab, candidate).tolist()
             if rough
-            else np.zeros(len(record.peaks)),
+            else [0.0] * len(record.peaks),
             noise=self._solver.newton.noise,
             growth_time=1 / rate if rate else math.inf,
         )
         estimate = self.tolerance.estimate(candidate, context)
         wild = (
             not place.starting
-            and np.any(estimate.sizes > 2 * np.array(record.peaks))
+            and any(
+                size > 2 * peak for size, peak in zip(estimate.sizes, record.peaks, strict=True)
+            )
             and any(record.peaks)
         )
         if wild or not self._excused(place):
@@ -136,7 +135,7 @@ class Policy:
     def _growth_rate(self, candidate: Candidate) -> float:
         """A first slab may jump to its values, so the states on the way there count too."""
         solver, bound = self._solver, 0.0
-        if not solver.system.may_grow or not solver.system.team.max(candidate.U.any()):
+        if not solver.system.may_grow or not solver.system.team.anyone(candidate.U.any()):
             return bound
         if candidate.place.offset == 0 and candidate.previous is not None:
             on_the_way = np.linspace(candidate.previous, candidate.U[:, 0], self._slab.N, axis=1)
@@ -153,8 +152,8 @@ class Policy:
     def accept(self, place: Place, approval: Approval) -> None:
         record, estimate = self.record, approval.estimate
         record.forced = record.forced + 1 if place.shortest else 0
-        record.sizes = np.maximum(estimate.sizes, estimate.rounding_sizes).tolist()
-        record.peaks = np.maximum(record.peaks, estimate.sizes).tolist()
+        record.sizes = list(map(max, estimate.sizes, estimate.rounding_sizes))
+        record.peaks = list(map(max, record.peaks, estimate.sizes))
         if estimate.share > record.share:
             record.share = estimate.share
             record.singular_at = place.elapsed * self._span if estimate.ratio > 1 else None

@@ -38,6 +38,7 @@ class BlockSolver:
         self.newton, self.engine, self.system = newton, engine, newton.system
         #: The iterate: set it to a guess before `solve`.
         self.V = np.empty(self.system.shape)
+        self._motion: Motion | None = None  # of the last solve
 
     @cached_property
     def _work(self) -> tuple[Array, Array]:
@@ -45,6 +46,7 @@ class BlockSolver:
 
     def solve(self, most_steps: int) -> Verdict:
         """Of the block that the system is bound to."""
+        self._motion = None
         if self.system.changes_unknown:
             self.system.leave_rest(self.V, self._work[0])
         self.newton.begin(most_steps)
@@ -73,8 +75,9 @@ class BlockSolver:
     def respond(self, forcing: Array) -> Array:
         """About how the state would change if `forcing`, (rows, N), were added to the source."""
         self._linearised()
-        self.newton.preconditioner.apply(forcing, self._work[1])
-        return self.system.state_change(self._work[1])
+        response = np.empty_like(forcing) if self._motion else self._work[1]
+        self.newton.preconditioner.apply(forcing, response)
+        return self.system.state_change(response)
 
     def growth_rate(self, U: Array | None = None) -> float:
         """Of the fastest mode, at the solution or at the states U."""
@@ -87,9 +90,12 @@ class BlockSolver:
         return rate
 
     def motion(self, U: Array, delicate: bool) -> Motion:
-        """It is `delicate` if the rate is examined for roughness, or is integrated twice.
+        """It is `delicate` if the rate is examined for roughness, or is integrated twice."""
+        self._motion = self._motion or self._find_motion(U, delicate)
+        return self._motion
 
-        On a short slab, U differs from the known part in its last digits only, and C magnifies
+    def _find_motion(self, U: Array, delicate: bool) -> Motion:
+        """On a short slab, U differs from the known part in its last digits only, and C magnifies
         their rounding. One more Newton step, added to the difference instead of to U, gives the
         digits beyond.
         """
@@ -112,8 +118,9 @@ class BlockSolver:
     def audit(self, motion: Motion | None) -> Residuals | None:
         """The conservation residuals, or None if they show that the equation is not met."""
         if not self._audits:
-            ones = np.ones((len(self.system.space.laws), self.system.N))
-            return Residuals(0 * ones, ones, 0 * ones, ones)
+            table = np.zeros((4, len(self.system.space.laws), self.system.N))
+            table[1::2] = 1.0
+            return Residuals(table)
         residuals = self.system.residuals(self.V, motion, self.newton.negligible)
         unmet = np.inf if self.engine.user_controlled else max(_UNMET, 1e3 * self.newton.target)
         met = residuals.worst_relative < unmet

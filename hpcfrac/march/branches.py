@@ -72,7 +72,7 @@ class Branches:
                 return f"{', '.join(pairs)} in {barrier.key}"
         return None
 
-    def stepped_over(self, candidate: Candidate, slab: RadauSlab, sizes: Array) -> str | None:
+    def stepped_over(self, candidate: Candidate, slab: RadauSlab, sizes: list[float]) -> str | None:
         """Where the slab passes a pole or a narrow feature between two of its nodes, if it does."""
         if not self._barriers:
             return None
@@ -84,7 +84,10 @@ class Branches:
             for index in (k for k, order in enumerate(self._model.order_of) if not order):
                 by_unknown[index, :, 0] = by_unknown[index, :, 1]  # it may jump
         for barrier, rows in self._barriers:
-            path, noise = self._state(barrier, rows, U, t), 100 * EPS * sizes[barrier.unknowns]
+            path, noise = (
+                self._state(barrier, rows, U, t),
+                100 * EPS * np.array(sizes)[barrier.unknowns],
+            )
             own = barrier.crossing(path, self._points(rows), slab.probes[:, :2], noise)
             excess, typical = self._team.max([own.excess, own.size])
             if excess > _FELT * typical:

@@ -144,7 +144,7 @@ class Diagnosis:
 
     def crawl(self, elapsed: float) -> str | None:
         """A warning, once, when a run has taken a while and has most of its slabs ahead."""
-        if self._reported:
+        if self._reported or self._count % 8:
             return None
         to_come = self._slabs_for(self._plan.model.span - elapsed)
         if to_come < max(_MANY_SLABS, self._count):

@@ -15,8 +15,9 @@ from hpcfrac.march.initial import initial_part, undamped_means
 from hpcfrac.march.plan import Plan
 from hpcfrac.spatial.space import System
 from hpcfrac.temporal.amplitudes import Remembered
+from hpcfrac.temporal.kernel import FINEST_STEP
 from hpcfrac.temporal.memory import Memory
-from hpcfrac.temporal.radau import RadauSlab
+from hpcfrac.temporal.radau import RadauSlab, radau_slab
 
 Correction = Callable[[Array, Array], Array]
 """From times and the matrix that interpolates at them, to what a polynomial misses there."""
@@ -39,10 +40,10 @@ class Past(Protocol):
 
     def correction(self, elapsed: float, width: float) -> Correction | None: ...
 
-    def arrays(self) -> dict[str, Array]:
-        """Each has one column for each point of the terms in time."""
+    def state(self) -> tuple[dict[str, float], dict[str, Array]]:
+        """Each array has one column for each point of the terms in time."""
 
-    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None: ...
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array], N: int) -> None: ...
 
 
 class SingleOrder:
@@ -50,11 +51,11 @@ class SingleOrder:
 
     def __init__(self, plan: Plan, system: System, initial: dict[float, Array]) -> None:
         model = self._model = plan.model
-        self.slab = RadauSlab(model.alpha, plan.N)
+        self.slab = radau_slab(model.alpha, plan.N)
         ((self._factor, _),) = plan.space.channels[0].calls
         scaled = {e: datum * model.span**e for e, datum in initial.items()}
         (data,) = system.starts(scaled)
-        self._memory = Memory(self.slab, data, plan.space.term_points)
+        self._memory = Memory(self.slab, data, plan.space.term_points, plan.memory_step)
         self._unbounded = np.array(list(scaled.values())) if model.unbounded else None
         sizes = system.team.max([np.abs(datum).max() for datum in scaled.values()])
         self._sizes = sizes if model.remembers and list(data) == list(scaled) else None
@@ -99,18 +100,20 @@ class SingleOrder:
         projected = np.ravel(list(means.values())) @ self._memory.initial_weights(elapsed, width)
         return lambda t, matrix: (initial_part(means, t / span, 1)[0] - matrix @ projected)[:, None]
 
-    def arrays(self) -> dict[str, Array]:
-        return {"memory": self._memory.state}
+    def state(self) -> tuple[dict[str, float], dict[str, Array]]:
+        memory = self._memory
+        return {"last_width": memory.last_width, "step": memory.step}, {"memory": memory.state}
 
-    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None:
-        self._memory.restore(arrays["memory"], last_width, N)
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array], N: int) -> None:
+        step = scalars.get("step", FINEST_STEP)  # format 1 had no other
+        self._memory.restore(arrays["memory"], scalars["last_width"], N, step)
 
 
 class AnyKernels:
     """The memory of each function's derivative, which all its terms in time share."""
 
     def __init__(self, plan: Plan, system: System, initial: dict[float, Array]) -> None:
-        self.slab, self._span = RadauSlab(1.0, plan.N), plan.model.span
+        self.slab, self._span = radau_slab(1.0, plan.N), plan.model.span
         self._kernels, self._channels = plan.kernels, plan.space.channels
         self._folds, points = plan.space.fuses_time, plan.space.term_points
         self._first: dict[int, int] = {}  # for each function, its first term
@@ -166,14 +169,15 @@ class AnyKernels:
     def correction(self, elapsed: float, width: float) -> Correction | None:
         return None
 
-    def arrays(self) -> dict[str, Array]:
+    def state(self) -> tuple[dict[str, float], dict[str, Array]]:
         found = {}
         for function, remembered in self._functions.items():
             found[f"start-{function}"] = remembered.start
             found |= {f"memory-{function}-{k}": a for k, a in enumerate(remembered.tracks.values())}
-        return found
+        return {"last_width": self.last_width}, found
 
-    def restore(self, arrays: dict[str, Array], last_width: float, N: int) -> None:
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array], N: int) -> None:
+        last_width = scalars["last_width"]
         for function, remembered in self._functions.items():
             remembered.start, remembered.last_width = arrays[f"start-{function}"], last_width
             for k, key in enumerate(remembered.tracks):

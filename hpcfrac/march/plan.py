@@ -12,15 +12,18 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
 from hpcfrac.march.kernels import kernels_of, scaled
 from hpcfrac.march.timeline import Timeline
-from hpcfrac.problem.model import GlobalSettings, Model
+from hpcfrac.problem.model import GlobalSettings, Model, SlabSettings
 from hpcfrac.spatial.kinds import make_space
 from hpcfrac.spatial.space import Space, System
 from hpcfrac.temporal.amplitudes import Kernel
 from hpcfrac.temporal.control import MOST_NODES, nodes_for, persistence
+from hpcfrac.temporal.kernel import FINEST_STEP
+from hpcfrac.temporal.ladder import Ladder
 from hpcfrac.temporal.polynomials import family_nodes
 
 _RINGING = 3.0  # a persistence from which a mode swings several times before it dies away
 _MANY_TURNS = 6
+_COARSEST_STEP = 0.6  # with a coarser one the kernel would limit the error even on a few slabs
 _FASTEST = 1e9  # about the highest rate that the memory holds, per length of the run
 
 
@@ -100,11 +103,20 @@ class Plan:
         ]
 
     @property
+    def memory_step(self) -> float:
+        """Between the logarithms of a single order's rates."""
+        assert isinstance(self.model.time, SlabSettings)
+        step = Ladder.for_tolerance(self.model.time.rtol or 1e-12).step
+        return min(max(step, FINEST_STEP), _COARSEST_STEP)
+
+    @property
     def _remembered(self) -> int:
         """About how many values the memory holds for each point."""
         if not self.kernels:
-            lasts = self.marches and self.model.remembers
-            return (300 if self.model.unbounded else 110) * lasts  # 2.7 for each halving of a slab
+            if not (self.marches and self.model.remembers):
+                return 0
+            logs = math.log(_FASTEST) * (3.5 if self.model.unbounded else 1)
+            return self.N + 10 + int(logs / self.memory_step)
         pairs = zip(self.space.channels, self.kernels, strict=True)
         tracks = {(c.function, k.level, k.ladder) for c, kernels in pairs for k in kernels}
         return sum(

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import Piece
-from hpcfrac.conservation.ledger import Ledger
+from hpcfrac.conservation.ledger import Ledger, enter
 from hpcfrac.engines.newton import Counts, Engine, Newton
 from hpcfrac.engines.serial import SerialEngine
 from hpcfrac.errors import InputError, suggestion
@@ -24,7 +24,7 @@ from hpcfrac.march.plan import make_plan
 from hpcfrac.march.probing import Probes
 from hpcfrac.march.replay import Mark, Replay
 from hpcfrac.march.sampling import Frames, Sampler
-from hpcfrac.march.slabs import SlabMarch
+from hpcfrac.march.slabs import KERNELS, SlabMarch
 from hpcfrac.march.validity import Validity
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.runtime import resources
@@ -129,7 +129,7 @@ class Run:
             self.sampler, self._validity = Sampler(plan, team), Validity(plan, team)
             self._probes = Probes(plan, self.system)
         with clock.stage("compile"):
-            kernels = self.system.kernels()
+            kernels = [*self.system.kernels(), enter, *(KERNELS if plan.marches else ())]
             team.leader_first(lambda: [kernel.load() for kernel in kernels])
             self.newton.preconditioner.load_libraries()
         with clock.stage("solve"):
@@ -176,7 +176,8 @@ class Run:
                 entries = self.ledger.enter(step.residuals, step.block.steps)
             with self.clock.stage("output"):
                 self._probes.take(step.piece, step.V)
-                self._emit(self.start, np.zeros(0), entries[..., :0], on_frames, values)
+                if not self._emitted and self.plan.output[1][0] <= 0:
+                    self._emit(self.start, np.zeros(0), entries[..., :0], on_frames, values)
                 self._emit(step.piece, step.block.times, entries, on_frames, values)
                 self._check_range(step.piece, np.array([step.piece.end]), exact=False)
                 self._last = step.piece
@@ -197,9 +198,12 @@ class Run:
         values: bool,
     ) -> None:
         """Pass on the output times up to the piece's end. `entries` are the ledger's, by node."""
-        due = slice(self._emitted, int(np.searchsorted(self.plan.output[1], piece.end, "right")))
+        due = slice(self._emitted, int(self.plan.output[1].searchsorted(piece.end, "right")))
+        if due.stop <= due.start:
+            self._since_output = np.maximum(self._since_output, entries.max(axis=2, initial=0.0))
+            return
         times, offsets = (axis[due] for axis in self.plan.output)
-        self._emitted, residuals, used = max(due.stop, self._emitted), [], 0
+        self._emitted, residuals, used = due.stop, [], 0
         for offset in offsets:
             upto = min(int(np.searchsorted(nodes, offset)) + 1, len(nodes))
             recent = entries[..., min(used, upto - 1) : upto].max(axis=2, initial=0.0)

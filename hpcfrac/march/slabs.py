@@ -12,7 +12,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.block import Motion, Piece
 from hpcfrac.engines.newton import Verdict
 from hpcfrac.errors import InputError, SolverError
-from hpcfrac.linear.vectors import EPS
+from hpcfrac.linear.vectors import EPS, extremes
 from hpcfrac.march.acceptance import Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
@@ -20,8 +20,11 @@ from hpcfrac.march.diagnosis import Diagnosis
 from hpcfrac.march.opening import consistent, data_sizes
 from hpcfrac.march.past import make_past
 from hpcfrac.march.plan import Plan
+from hpcfrac.march.timeline import unseen_by_nodes
 from hpcfrac.temporal.control import Controller
-from hpcfrac.temporal.polynomials import lagrange
+from hpcfrac.temporal.polynomials import interpolation_matrix, lagrange, moments_of_decay
+
+KERNELS = extremes, interpolation_matrix, moments_of_decay, unseen_by_nodes
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
@@ -80,7 +83,7 @@ class SlabMarch:
     @property
     def atol(self) -> Array:
         """What is allowed however small u is, rounding included."""
-        return self._policy.atol + 100 * EPS * np.array(self._policy.record.peaks)
+        return np.array(self._policy.atol) + 100 * EPS * np.array(self._policy.record.peaks)
 
     @property
     def done(self) -> bool:
@@ -93,12 +96,12 @@ class SlabMarch:
         return self._timeline.segments[self._at.segment].start + self._at.offset * self._model.span
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        of_past, arrays = self._past.state()
         scalars = {
             "position": asdict(self._at) | asdict(self._policy.record),
             "controller": asdict(self._control),
-            "last_width": self._past.last_width,
         }
-        return scalars, {**self._past.arrays(), "end": self._end}
+        return scalars | of_past, arrays | {"end": self._end}
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
         saved = dict(scalars["position"])
@@ -107,7 +110,7 @@ class SlabMarch:
             Record.saved(saved),
             Controller(**scalars["controller"]),
         )
-        self._past.restore(arrays, scalars["last_width"], self._control.N)
+        self._past.restore(scalars, arrays, self._control.N)
         self._control.N, self._end = self._slab.N, arrays["end"]
 
     def _shortest(self) -> float:
@@ -183,13 +186,15 @@ class SlabMarch:
         end = segment.owns_until if closes else segment.start + (at.offset + width) * span
         begin = timeline.segments[at.segment - 1].owns_until if at.segment else 0.0
         owns = max(self.elapsed, begin), max(end, begin)
+        if len(outputs := timeline.outputs_in(*owns)):
+            outputs = ((outputs / span - elapsed) / width).clip(0, 1)
         return Place(
             offset=at.offset,
             elapsed=elapsed,
             width=width,
             times=np.minimum(times, segment.last_data),
             owns=owns,
-            outputs=np.clip((timeline.outputs_in(*owns) / span - elapsed) / width, 0, 1),
+            outputs=outputs,
             distance=timeline.distance_to_output(owns[1]) / span,
             reach=self._control.reach,
             closes=closes,
@@ -278,7 +283,8 @@ class SlabMarch:
         with self._system.clock.event("Memory"):
             self._past.advance(place.width, motion)
         V = self._solver.V if self._system.changes_unknown else candidate.U
-        self._end[:] = candidate.U[:, -1], V[:, -1] - V[:, 0], motion.rate[:, -1]
+        self._end[0], self._end[2] = candidate.U[:, -1], motion.rate[:, -1]
+        np.subtract(V[:, -1], V[:, 0], out=self._end[1])
         at.slabs, at.offset = at.slabs + 1, at.offset + place.width
         if place.closes:
             at.segment, at.offset = at.segment + 1, 0.0

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.symbols import T
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.problem.signals import Samples, signals_of
 from hpcfrac.problem.switches import Switches, resolution
+from hpcfrac.runtime.jit import kernel
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -38,10 +40,45 @@ def _integral(samples: Samples) -> float:
     return float(np.diff(samples.t[top], prepend=0.0) @ np.abs(samples.values[top]))
 
 
+@kernel("in2 in2 in2 int1 in1 f i out1")
+def unseen_by_nodes(
+    values: Array,
+    probes: Array,
+    matrix: Array,
+    position: Indices,
+    samples: Array,
+    mean: float,
+    smooth_start: int,
+    allowed: Array,
+) -> bool:
+    """`values` are at the start, then at the nodes. `matrix` takes those to the samples' times."""
+    N, size = len(probes), 0.0
+    for p in range(len(values)):
+        for n in range(N):
+            size = max(size, abs(values[p, n + 1]))
+    for p in range(len(values)):
+        before_last = last = at_start = 0.0
+        for n in range(N):
+            before_last += values[p, n + 1] * probes[n, 0]
+            last += values[p, n + 1] * probes[n, 1]
+            at_start += values[p, n + 1] * probes[n, 2]
+        allowed[p] = _SEEN * N * max(abs(last), abs(before_last)) + _ROUNDING * (size + mean)
+        if smooth_start and abs(at_start - values[p, 0]) > allowed[p]:
+            return True
+    for s in range(len(samples)):
+        fitted = 0.0
+        for n in range(N):
+            fitted += matrix[s, n] * values[position[s], n + 1]
+        if abs(fitted - samples[s]) > allowed[position[s]]:
+            return True
+    return False
+
+
 class Timeline:
     def __init__(self, model: Model, outputs: Array, has_powers: bool) -> None:
         assert isinstance(model.time, SlabSettings)
         self._signals, self.outputs = signals_of(model), outputs
+        self._listed = np.ascontiguousarray(outputs).data
         switches = Switches(model, self._signals)
         # Past alpha = 1, u overshoots zero, where a power of it has a kink.
         self.hidden_roughness = switches.hidden or (has_powers and model.alpha > 1)
@@ -72,12 +109,11 @@ class Timeline:
                     self.pole = min(self.pole, each.time)
 
     def outputs_in(self, start: float, end: float) -> Array:
-        first, stop = np.searchsorted(self.outputs, (start, end), "right")
-        return self.outputs[first:stop]
+        return self.outputs[bisect(self._listed, start) : bisect(self._listed, end)]
 
     def distance_to_output(self, time: float) -> float:
         """To the next output time; past the last, to the end of the run."""
-        index = np.searchsorted(self.outputs, time, "right")
+        index = bisect(self._listed, time)
         return (
             float(self.outputs[index] if index < len(self.outputs) else self.segments[-1].end)
             - time
@@ -116,20 +152,12 @@ class Timeline:
         What the nodes do see is in the last coefficients, and the error estimate answers for it.
         """
         for signal, samples, mean in zip(self._signals, self._samples, self._means, strict=True):
-            values = signal(np.append(start, times))
-            at_nodes = values[:, 1:]
-            before_last, last, at_start = (at_nodes @ slab.probes).T
-            allowed = _SEEN * slab.N * np.maximum(abs(last), abs(before_last))
-            allowed += _ROUNDING * (np.abs(at_nodes).max() + mean)
-            if smooth_start and np.any(np.abs(at_start - values[:, 0]) > allowed):
+            values = np.ascontiguousarray(signal(np.concatenate([[start], times])))
+            own = slice(*samples.t.searchsorted((start, times[-1]), "right").tolist())
+            matrix = lagrange(slab.nodes, (samples.t[own] - start) / width)
+            inside = matrix, samples.position[own], samples.values[own]
+            if unseen_by_nodes(
+                values, slab.probes, *inside, mean, smooth_start, np.empty(len(values))
+            ):
                 return True
-            inside = slice(*np.searchsorted(samples.t, (start, times[-1]), "right"))
-            if inside.stop > inside.start:
-                position, matrix = (
-                    samples.position[inside],
-                    lagrange(slab.nodes, (samples.t[inside] - start) / width),
-                )
-                fitted = np.einsum("sn,sn->s", matrix, at_nodes[position])
-                if np.any(np.abs(fitted - samples.values[inside]) > allowed[position]):
-                    return True
         return False

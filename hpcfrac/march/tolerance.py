@@ -10,16 +10,18 @@ time h is felt there as h/d of itself. Without that allowance no width would do 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcfrac.arrays import Array
-from hpcfrac.linear.vectors import EPS, largest
+from hpcfrac.linear.vectors import EPS, extremes, largest
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.initial import zero_may_grow
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.spatial.space import System
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
@@ -36,11 +38,11 @@ _VANISHED = 1e-100  # of the data's size: a u below this is given up as a seed
 
 @dataclass(frozen=True)
 class Context:
-    """What the estimate needs beside the slab itself. The arrays are by unknown."""
+    """What the estimate needs beside the slab itself. The lists are by unknown."""
 
-    atol: Array
-    peaks: Array  # the largest values so far
-    unseen: Array  # the error from rough data, which the polynomial cannot show
+    atol: list[float]
+    peaks: list[float]  # the largest values so far
+    unseen: list[float]  # the error from rough data, which the polynomial cannot show
     noise: float  # Newton's, relative to u
     growth_time: float  # within which an error may turn into a growing mode, and so last
 
@@ -51,8 +53,22 @@ class Estimate:
     share: float  # of the user's tolerance that the error takes at the output times
     crude: bool  # the slab does not follow the solution at all
     allowed: float  # the largest of the user's tolerances on this slab
-    sizes: Array  # of the unknowns
-    rounding_sizes: Array  # whose rounding they get from one another
+    sizes: list[float]  # of the unknowns
+    rounding_sizes: list[float]  # whose rounding they get from one another
+
+
+class Measures(NamedTuple):
+    """Of one unknown on a slab, over all ranks."""
+
+    unseen: float
+    size: float
+    of_known: float
+    moved: float  # from its initial part
+    before_last: float
+    last: float
+    jump: float
+    at_end: float
+    at_outputs: float  # the least of its sizes there
 
 
 class Tolerance:
@@ -69,36 +85,46 @@ class Tolerance:
             model.unbounded,
             model.alpha,
         )
-        self._continuous = np.array(model.order_of) > 0  # a constraint may make its unknown jump
+        self._continuous = [
+            order > 0 for order in model.order_of
+        ]  # a constraint may make its unknown jump
         self.follows_data = model.time.atol_follows_data and model.time.rtol > 0
         seeds = [self.follows_data and zero_may_grow(plan, k) for k in range(space.count)]
-        self._atol = np.where(seeds, _VANISHED, model.time.atol)
+        self._atol = [_VANISHED if seed else model.time.atol for seed in seeds]
+        # From the values at the nodes and the last slab's end, to four of the `Measures`.
+        self._probes = np.zeros((slab.N + 1, WIDTH))
+        self._probes[:-1, :3], self._probes[-1, 2], self._probes[-2, 3] = slab.probes, -1.0, 1.0
 
-    def atol(self, data_sizes: Array, peaks: Array) -> Array:
+    def atol(self, data_sizes: list[float], peaks: list[float]) -> list[float]:
         """The default is meant for a u of about 1. It shrinks with a smaller one, and vanishes
         where a tiny u could grow again."""
         if not self.follows_data:
             return self._atol
-        return np.asarray(
-            self._atol * np.minimum(np.maximum(data_sizes, peaks * (not self._unbounded)), 1.0)
-        )
+        each = zip(self._atol, data_sizes or [0.0] * len(peaks), peaks, strict=True)
+        return [
+            atol * min(max(size, peak * (not self._unbounded)), 1.0) for atol, size, peak in each
+        ]
 
-    def _measured(self, candidate: Candidate, unseen: Array) -> Array:
-        """By measure and unknown, over all ranks."""
-        space, U, place = self._system.space, candidate.U, candidate.place
-        probes = self._slab.probes.T @ U.T
-        probes[2] = 0.0 if candidate.previous is None else probes[2] - candidate.previous
-        if space.free is not None:
-            probes *= space.free
-        points = np.append(place.outputs[:: max(len(place.outputs) // 32, 1)], 1.0)
-        sampled = lagrange(self._slab.nodes, points) @ U.T
-        tails, values = (
-            np.abs(a, out=a).reshape(len(a), -1, space.count).max(axis=1) for a in (probes, sampled)
-        )
-        initial, known = candidate.initial_part, self._system.block.known
-        moved = 0 * unseen if initial is None else space.sizes(U - initial)
-        of_known = 0 * unseen + (largest(known) if space.count == 1 and known is not None else 0.0)
-        return self._system.team.max([*tails, unseen, space.sizes(U), of_known, moved, *values])
+    def _measured(self, candidate: Candidate, unseen: list[float]) -> list[Measures]:
+        system, space, U, matrix = self._system, self._system.space, candidate.U, self._probes
+        if len(points := candidate.place.outputs[:: max(len(candidate.place.outputs) // 32, 1)]):
+            points = np.append(points, points[-1:].repeat(-len(points) % WIDTH))
+            matrix = np.pad(matrix, ((0, 0), (0, len(points))))
+            matrix[:-1, WIDTH:] = lagrange(self._slab.nodes, points).T
+        found, previous = np.empty((space.count, matrix.shape[1])), candidate.previous
+        extra = np.empty(0) if previous is None else previous
+        free = np.empty(0, bool) if space.free is None else space.free
+        extremes(found, U, matrix, extra, free, np.empty(WIDTH))
+        if previous is None:
+            found[:, 2] = 0.0
+        initial, known = candidate.initial_part, system.block.known
+        of_known = largest(known) if space.count == 1 and known is not None else 0.0
+        moved = 0.0 if initial is None else largest(U - initial)
+        rows = zip(unseen, space.sizes(U).tolist(), found.tolist(), strict=True)
+        table = system.team.max([[a, size, of_known, moved, *own] for a, size, own in rows])
+        return [
+            Measures._make((*row[:8], min(row[8:], default=math.inf))) for row in table.tolist()
+        ]
 
     def _weight(self, place: Place, growth_time: float) -> tuple[float, float]:
         """How much of an error on this slab is felt at the next output, and how much of an impulse.
@@ -112,45 +138,46 @@ class Tolerance:
         felt_over = 1.0 if self._alpha > 1 else max(later, place.width)
         return weight, (place.width / felt_over) ** (1 - self._alpha)
 
+    def _floor(self, m: Measures, from_others: float, remembered: float, noise: float) -> float:
+        """What rounding alone puts into the estimate."""
+        terms = from_others
+        if self._remembers:  # rounding in the memory is damped by the slab's solve as it is itself
+            terms += remembered * (min(m.size / m.of_known, 1.0) if m.of_known else 1.0)
+        return _ROUNDINGS * EPS * (m.size + terms) + _NOISE * noise * max(m.size, from_others)
+
+    def _allowed(self, m: Measures, atol: float, peak: float, from_others: float) -> float:
+        # The end alone may fall on a zero of an oscillation, which no tolerance is meant for.
+        allowed = atol + self._settings.rtol * min(max(m.at_end, m.size / 4), m.at_outputs) + 1e-300
+        if m.size < 1e3 * EPS * from_others:
+            allowed += _ROUNDINGS * EPS / _SAFETY * from_others
+        if self._system.roots:  # u may end in finite time, and no digits of it are left just before
+            allowed += _ROUNDINGS * EPS / _SAFETY * peak
+        return allowed
+
     def estimate(self, candidate: Candidate, context: Context) -> Estimate:
         system, measured = self._system, self._measured(candidate, context.unseen)
-        before_last, last, jump, unseen, size, of_known, moved = measured[:7]
-        error = np.maximum(np.maximum(last, before_last / 8), jump / 2 * self._continuous)
-        # The end alone may fall on a zero of an oscillation, which no tolerance is meant for.
-        scale = np.minimum(
-            np.maximum(measured[-1], size / 4), measured[7:-1].min(axis=0, initial=np.inf)
-        )
+        sizes = [m.size for m in measured]
+        if not all(sum(m[:-1]) < math.inf for m in measured):
+            return Estimate(math.inf, math.inf, True, 0.0, sizes, sizes)
         weight, lasting = self._weight(candidate.place, context.growth_time)
-        if self._unbounded and size[0]:
+        if self._unbounded and sizes[0]:
             # What lasts of an unbounded start is its integral, which the projection keeps. The
             # error is in how far the equation has moved u, and for a linear one, in its square.
-            weight = max(weight, min(moved[0] / size[0], 1.0) ** (2 if system.autonomous else 1))
+            moved = min(measured[0].moved / sizes[0], 1.0)
+            weight = max(weight, moved**2 if system.autonomous else moved)
 
-        terms = from_others = system.rounding_sizes(size)
-        if self._remembers:  # rounding in the memory is damped by the slab's solve as it is itself
-            damping = np.minimum(size / of_known, 1.0) if of_known[0] else 1.0
-            terms = terms + damping * (
-                candidate.initial_size + context.peaks * (not self._unbounded)
-            )
-        floor = _ROUNDINGS * EPS * (size + terms) + _NOISE * context.noise * np.maximum(
-            size, from_others
-        )
-        allowed = context.atol + self._settings.rtol * scale + 1e-300
-        allowed += _ROUNDINGS * EPS / _SAFETY * from_others * (size < 1e3 * EPS * from_others)
-        if system.roots:  # u may end in finite time, and no digits of it are left just before
-            allowed += _ROUNDINGS * EPS * context.peaks / _SAFETY
-        ratios = error / np.maximum(_SAFETY * allowed / weight, floor)
-        # Narrower slabs would not lessen rounding, so let them widen.
-        ratios = np.where(error < floor, np.minimum(ratios, _WIDEN), ratios)
-        return Estimate(
-            ratio=float(np.maximum(ratios, lasting * unseen / (_SAFETY * allowed)).max()),
-            share=float(
-                (
-                    np.maximum(weight * np.maximum(error, EPS * size), lasting * unseen) / allowed
-                ).max()
-            ),
-            crude=bool(np.any(error > np.maximum(np.maximum(_CRUDE * size, allowed), floor))),
-            allowed=float(allowed.max()),
-            sizes=size,
-            rounding_sizes=from_others,
-        )
+        from_others = system.rounding_sizes(np.array(sizes)).tolist()
+        ratio, share, crude, most = 0.0, 0.0, False, 0.0
+        for k, (m, peak) in enumerate(zip(measured, context.peaks, strict=True)):
+            error = max(m.last, m.before_last / 8, m.jump / 2 * self._continuous[k])
+            remembered = candidate.initial_size + peak * (not self._unbounded)
+            floor = self._floor(m, from_others[k], remembered, context.noise)
+            allowed = self._allowed(m, context.atol[k], peak, from_others[k])
+            own = error * weight / max(_SAFETY * allowed, floor * weight)
+            if error < floor:  # narrower slabs would not lessen rounding, so let them widen
+                own = min(own, _WIDEN)
+            unseen = lasting * m.unseen / allowed
+            ratio, most = max(ratio, own, unseen / _SAFETY), max(most, allowed)
+            share = max(share, weight * max(error, EPS * m.size) / allowed, unseen)
+            crude |= error > max(_CRUDE * m.size, allowed, floor)
+        return Estimate(ratio, share, crude, most, sizes, from_others)

@@ -82,6 +82,7 @@ class Signal:
         most = _SCANNED_POSITIONS if self.opaque else _POSITIONS
         self._points = model.sample_points(most * len(model.axes) ** 2)
         self._count = len(self._points["x"]) if expression.has(*COORDINATES) else 1
+        self._everywhere = self._place(np.arange(self._count)[:, None])
 
     def _place(self, position: Indices) -> dict[str, Array]:
         return {name: values[position] for name, values in self._points.items()}
@@ -93,7 +94,10 @@ class Signal:
 
     def __call__(self, times: Array) -> Array:
         """(positions, times)"""
-        return self._at(np.arange(self._count)[:, None], times)
+        values = np.empty((self._count, len(times)))
+        values[...] = self._numeric(**self._everywhere, t=times)
+        values[~np.isfinite(values)] = 0.0
+        return values
 
     @cached_property
     def scan(self) -> tuple[Array, Array]:

@@ -18,10 +18,11 @@ EVENTS = (
 )
 
 Hook = Callable[[str], AbstractContextManager[object]]
+_NOTHING = nullcontext()
 
 
 def _unlogged(name: str) -> AbstractContextManager[object]:
-    return nullcontext()
+    return _NOTHING
 
 
 class Clock:

@@ -70,7 +70,8 @@ class _Inner:
 
 
 def _variant(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
-    """A copy that sees this `LANES`, the vectors that go with it, and like copies of its helpers."""
+    """A copy that sees this `LANES`, the vectors that go with it, and like copies of its
+    helpers."""
     names = function.__globals__ | simd.instructions(simd.width_for(lanes)) | {"LANES": lanes}
     for name in function.__code__.co_names:
         if isinstance(names.get(name), _Inner):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import time
@@ -59,8 +60,16 @@ class Team:
 
     def max(self, values: Any) -> Array:
         """NaN counts as infinite, since MPI does not say what the maximum of NaN is."""
-        values = np.asarray(values, dtype=float)
-        return self._reduce(np.where(np.isnan(values), np.inf, values), "MAX")
+        return self._reduce(np.fmin(values, np.inf, dtype=float), "MAX")
+
+    def most(self, *values: float) -> list[float]:
+        """The same for a few numbers."""
+        if self.size > 1:
+            return list(self.max(values).tolist())
+        return [value if value == value else math.inf for value in values]
+
+    def anyone(self, condition: Any) -> bool:
+        return bool(self.max(bool(condition)) if self.size > 1 else condition)
 
     def stack(self, values: Array) -> Array:
         """Every rank's array of one shape, joined along the first axis."""
@@ -129,7 +138,7 @@ class Team:
             yield
         except HpcfracError as error:
             caught = error
-        if self.max(caught is not None):
+        if self.anyone(caught is not None):
             raise next(error for error in self.everyone(caught) if error) from None
 
     def leader_first(self, work: Callable[[], _Value]) -> _Value:

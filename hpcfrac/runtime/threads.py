@@ -20,14 +20,16 @@ class Threads:
 
     def each(self, work: Callable[[_Item, int], object], items: Sequence[_Item]) -> None:
         """Call ``work(item, thread)`` for all items. Each thread takes one run of them."""
-        parts = split(len(items), min(self.count, len(items)) or 1)
+        if self.count == 1 or len(items) < 2:
+            for item in items:
+                work(item, 0)
+            return
+        parts = split(len(items), min(self.count, len(items)))
 
         def run(thread: int) -> None:
             for item in items[slice(*parts[thread])]:
                 work(item, thread)
 
-        if len(parts) == 1:
-            return run(0)
         self._pool = self._pool or ThreadPoolExecutor(self.count - 1)
         others = [self._pool.submit(run, thread) for thread in range(1, len(parts))]
         run(0)

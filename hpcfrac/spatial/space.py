@@ -51,16 +51,25 @@ class LawName:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Of one slab, by law and node."""
+    """Of one slab, by law and node, in four layers: the local residuals and the terms that cancel
+    in them, then the rates at which the global balances drift, and their terms."""
 
-    local: Array
-    local_terms: Array
-    imbalance: Array  # the rate at which the global balance drifts
-    global_terms: Array
+    table: Array
+
+    @classmethod
+    def in_time(cls, table: Array, count: int, t: Array) -> Residuals:
+        """From the laws that are free of t, those with the weights t^j for j below `count`."""
+        layers = [table]
+        for j in range(1, count):
+            size = np.full(len(t), np.abs(t).max() ** j)
+            layers.append(table * np.array([np.abs(t) ** j, size, t**j, size])[:, None])
+        table = np.concatenate(layers, axis=1) if count > 1 else table
+        table[1::2] += 1e-120  # far below this, Newton's norms underflow
+        return cls(table)
 
     @property
     def worst_relative(self) -> float:
-        return float((self.local / self.local_terms).max())
+        return float((self.table[0] / self.table[1]).max())
 
 
 @dataclass(frozen=True)
@@ -202,6 +211,7 @@ class System(ABC):
     #: The relative size below which rounding may keep Newton's steps from shrinking.
     floor = 1e-8
     needs_lapack = True
+    exact_is_cheaper = False
     #: Whether each digit of a solve has its cost, so that it should stop short of rounding.
     iterative = False
 

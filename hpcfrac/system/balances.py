@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,8 +17,6 @@ from hpcfrac.system.operations import FormulaOperation
 
 if TYPE_CHECKING:
     from hpcfrac.system.assembled import GraphSystem
-
-_TINY = 1e-120  # far below this, Newton's norms underflow
 
 
 class Balances:
@@ -118,25 +117,16 @@ class Balances:
         volume = np.prod(
             [np.diff(np.power(a.interval, a.dimension))[0] / a.dimension for a in model.axes]
         )
-        rows = []
-        for law in space.laws:
-            k = next(
-                i
-                for i, o in enumerate(self._laws)
-                if (o.equation, o.k, o.axis) == (law.equation, law.k, law.axis)
-            )
-            e, in_t = law.equation, (model.t[0] + system.block.times) ** law.j
-            in_x = max(map(abs, model.axes[law.axis].interval)) ** law.k
-            weight = np.abs(in_t).max() * in_x + np.zeros(N)
-            rows.append(
-                (
-                    local[e] * np.abs(in_t) * in_x,
-                    weight * (in_stencils[e] + pointwise[e]) + _TINY,
-                    imbalance[k] * in_t,
-                    weight * volume * (in_stencils[e] / cells + pointwise[e]) + _TINY,
-                )
-            )
-        return Residuals(*np.array(rows).transpose(1, 0, 2))
+        table = np.empty((4, len(self._laws), N))
+        for k, law in enumerate(self._laws):
+            e, in_x = law.equation, max(map(abs, model.axes[law.axis].interval)) ** law.k
+            table[0, k], table[1, k] = in_x * local[e], in_x * (in_stencils[e] + pointwise[e])
+            table[2, k] = imbalance[k]
+            table[3, k] = in_x * volume * (in_stencils[e] / cells + pointwise[e])
+        count = 1 + max(law.j for law in space.laws)
+        every = Residuals.in_time(table, count, model.t[0] + system.block.times)
+        rows = [law.j * len(self._laws) + self._laws.index(replace(law, j=0)) for law in space.laws]
+        return Residuals(every.table.take(rows, axis=1))
 
     def face_flux(self, V: Array, equation: int, face: int) -> Array:
         space, flux = self._space, np.zeros(self._system.N)

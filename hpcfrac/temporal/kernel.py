@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 
-_STEP = 0.26  # the rule's relative error is about exp(-pi^2 / _STEP)
+FINEST_STEP = 0.26  # in log s. The rule's relative error is about exp(-pi^2 / step)
 _SLOW_TERMS = 7
 
 
@@ -35,22 +35,21 @@ def _gauss_rule(points: Array, masses: Array, count: int) -> tuple[Array, Array]
 class Exponentials:
     """``t^(beta-1)/Gamma(beta) = sum(weights * exp(-rates * t))`` for t up to 1."""
 
-    def __init__(self, beta: float) -> None:
-        self._beta = beta
-        self._factor = _STEP * math.sin(math.pi * min(beta, 1 - beta)) / math.pi
+    def __init__(self, beta: float, step: float) -> None:
+        self._beta, self.step = beta, step
+        self._factor = step * math.sin(math.pi * min(beta, 1 - beta)) / math.pi
         rates, weights = self._terms(np.arange(-160, 0))
-        rest = weights[0] / math.expm1(_STEP * (1 - beta))  # a geometric series, at rate zero
-        self._slow = _gauss_rule(np.append(0.0, rates), np.append(rest, weights), _SLOW_TERMS)
+        rest = weights[0] / math.expm1(step * (1 - beta))  # a geometric series, at rate zero
+        self._known = _gauss_rule(np.append(0.0, rates), np.append(rest, weights), _SLOW_TERMS)
 
     def _terms(self, index: Array) -> tuple[Array, Array]:
-        rates = np.exp(_STEP) ** index
+        rates = np.exp(self.step) ** index
         return rates, self._factor * rates / rates**self._beta
 
-    def count(self, fastest: float) -> int:
-        """How many terms have a rate below `fastest`."""
-        return _SLOW_TERMS + max(math.ceil(math.log(fastest) / _STEP), 0)
-
-    def first(self, count: int) -> tuple[Array, Array]:
-        """Rates and weights, slowest first."""
-        rates, weights = self._terms(np.arange(count - _SLOW_TERMS))
-        return np.append(self._slow[0], rates), np.append(self._slow[1], weights)
+    def below(self, fastest: float) -> tuple[Array, Array]:
+        """The rates below `fastest` and their weights, slowest first."""
+        count = _SLOW_TERMS + max(math.ceil(math.log(fastest) / self.step), 0)
+        if count > len(self._known[0]):
+            more = self._terms(np.arange(len(self._known[0]), count) - _SLOW_TERMS)
+            self._known = np.append(self._known[0], more[0]), np.append(self._known[1], more[1])
+        return self._known[0][:count], self._known[1][:count]

@@ -14,7 +14,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -29,32 +30,41 @@ _SINGULAR = 1e19  # rates up to this, over a width, matter at the corner that tw
 _COLUMNS = 2048  # the state is updated in strips that stay in the cache
 
 
+@cache
 def _integral(count: int, times: int, size: int) -> Array:
     """(size, count): integration from 0, `times` times, of Legendre series of [0, 1]."""
     matrix = legendre.legint(np.eye(count), times, lbnd=-1, scl=0.5)
     return np.pad(matrix, ((0, size - len(matrix)), (0, 0)))
 
 
-def _absorbed_by(kernel: Exponentials, size: int, width: float) -> Array:
-    """(terms, size): the amplitudes that a slab's coefficients leave at its end."""
-    rates, _ = kernel.first(kernel.count(_SINGULAR / width))
-    return np.asarray(width * decay_moments(rates * width, size) * (-1.0) ** np.arange(size))
+class _Span(NamedTuple):
+    """What a slab of one width does to each exponential."""
+
+    absorbed: Array  # (terms, size): the amplitudes that its coefficients leave at its end
+    released: Array  # (terms, N): what a unit amplitude adds to its values
+    decay: Array  # of those that outlast it
 
 
-def _released_over(kernel: Exponentials, slab: RadauSlab, width: float) -> Array:
-    """(terms, N): what a unit amplitude adds to the next slab's values."""
-    rates, weights = kernel.first(kernel.count(_SINGULAR / width))
-    return np.asarray(weights[:, None] * slab.project_decay(rates * width))
+def _span(kernel: Exponentials, slab: RadauSlab, size: int, width: float) -> _Span:
+    rates, weights = kernel.below(_SINGULAR / width)
+    z = rates * width
+    moments, decay = decay_moments(z, size), np.exp(-z)
+    absorbed = moments * width
+    absorbed[:, 1::2] *= -1
+    released = weights[:, None] * slab.project(moments, decay)
+    return _Span(absorbed, released, decay[: len(kernel.below(FORGOTTEN / width)[0])])
 
 
 class Memory:
-    def __init__(self, slab: RadauSlab, initial: Mapping[float, Array], points: int) -> None:
-        """`initial` holds, by exponent e, the data that multiply ``t^e / Gamma(e + 1)``."""
+    def __init__(
+        self, slab: RadauSlab, initial: Mapping[float, Array], points: int, step: float
+    ) -> None:
+        """`initial` holds, by exponent e, the data that multiply ``t^e / Gamma(e + 1)``. `step` is
+        that of the kernel's exponentials."""
         self.slab = slab
         self.m = m = math.floor(slab.alpha)
         self.beta = slab.alpha - m
         self.last_width = 0.0
-        self._kernel = Exponentials(self.beta or 0.5)  # unused if alpha is whole
 
         # A whole alpha has no memory: its initial data are the Taylor coefficients.
         self._exponents = list(initial) if self.beta else []
@@ -68,38 +78,47 @@ class Memory:
         size = slab.N + m
         self._integrals = [_integral(slab.N, m - k, size) @ slab.to_legendre for k in range(m + 1)]
         self._monomials = np.array([_integral(1, k, size)[:, 0] for k in range(m)]).reshape(m, size)
+        self._gains = [integral.sum(axis=0) for integral in self._integrals]
         self._powers = [slab.project_power(k + self.beta) for k in range(m)]
-        self._absorbed = lru_cache(16)(partial(_absorbed_by, self._kernel, self._size))
-        self._released = lru_cache(16)(partial(_released_over, self._kernel, slab))
+        self._use(step)
 
-    def restore(self, state: Array, last_width: float, N: int) -> None:
+    def _use(self, step: float) -> None:
+        self.step = step
+        if self.beta:
+            kernel = Exponentials(self.beta, step)
+            self._spans = lru_cache(64)(partial(_span, kernel, self.slab, self._size))
+
+    def restore(self, state: Array, last_width: float, N: int, step: float) -> None:
         """Go on from the state of a march with N nodes, which may be fewer than ours."""
+        self._use(step)
         self.state, self.last_width = state, last_width
         if self.beta and N < self.slab.N:
             lacking = [self._last.start + N + self.m] * (self.slab.N - N)
             self.state = np.insert(state, lacking, 0.0, axis=0)
 
+    def _initial_weight(self, e: float, elapsed: float, width: float) -> Array | float:
+        if e == 0:
+            return 1.0
+        size = (elapsed + width) ** e / math.gamma(e + 1)
+        return np.asarray(self.slab.project_power(e, elapsed / width) * size)
+
     def initial_weights(self, elapsed: float, width: float) -> Array:
         """(data, N): what each initial datum adds to the next slab's values."""
-        rows = [
-            np.ones(self.slab.N)
-            if e == 0
-            else self.slab.project_power(e, elapsed / width)
-            * (elapsed + width) ** e
-            / math.gamma(e + 1)
-            for e in self._exponents
-        ]
-        return np.array(rows).reshape(-1, self.slab.N)
+        weights = np.empty((len(self._exponents), self.slab.N))
+        for row, e in enumerate(self._exponents):
+            weights[row] = self._initial_weight(e, elapsed, width)
+        return weights
 
     def known(self, elapsed: float, width: float, out: Array) -> Array:
         """The known part of the values on the next slab, into `out` of shape (points, N)."""
         matrix = np.zeros((len(self.state), self.slab.N))
-        matrix[: self._taylor.start] = self.initial_weights(elapsed, width)
+        for row, e in enumerate(self._exponents):
+            matrix[row] = self._initial_weight(e, elapsed, width)
         for k, projected in enumerate(self._powers):
             e = k + self.beta
             matrix[self._taylor.start + k] = projected * width**e / math.gamma(e + 1) if e else 1.0
         if self.beta and self.last_width:
-            absorbed, released = self._absorbed(self.last_width), self._released(width)
+            absorbed, released = self._spans(self.last_width).absorbed, self._spans(width).released
             shared = min(len(absorbed), len(released))
             matrix[self._last] = absorbed[:shared].T @ released[:shared]
             old = min(len(self.state) - self._last.stop, len(released))
@@ -110,15 +129,15 @@ class Memory:
         """Take in the slab just solved, whose D^alpha u at the nodes is `w`, (points, N)."""
         if self.beta:
             if self.last_width:
-                rates, _ = self._kernel.first(self._kernel.count(FORGOTTEN / width))
-                age(self.state, self._last, self._absorbed(self.last_width), np.exp(-rates * width))
+                absorbed = self._spans(self.last_width).absorbed
+                age(self.state, self._last, absorbed, self._spans(width).decay)
             g = self.state[self._last]
             np.matmul(width**self.m * self._integrals[0], w.T, out=g)
             if self.m:
                 g += (self._monomials.T * width ** np.arange(self.m)) @ self.state[self._taylor]
         taylor = self.state[self._taylor]
         for k in range(self.m):
-            gain = w @ (width ** (self.m - k) * self._integrals[k].sum(axis=0))
+            gain = w @ (width ** (self.m - k) * self._gains[k])
             for higher in range(k + 1, self.m):
                 gain += taylor[higher] * (width ** (higher - k) / math.factorial(higher - k))
             taylor[k] += gain

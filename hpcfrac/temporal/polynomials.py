@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from hpcfrac.arrays import Array
+from hpcfrac.runtime.jit import kernel
 
 
 def family_nodes(family: str, N: int) -> Array:
@@ -20,14 +22,24 @@ def family_nodes(family: str, N: int) -> Array:
     return np.append(np.sin((2 * j[:-1] - 1) * np.pi / (4 * max(N - 1, 1))) ** 2, 1.0)
 
 
+@kernel("out2 in1 in1")
+def interpolation_matrix(out: Array, nodes: Array, points: Array) -> None:
+    for n in range(len(nodes)):
+        below = 1.0
+        for m in range(len(nodes)):
+            below *= 4 * (nodes[n] - nodes[m]) if m != n else 1.0  # times 4, to stay near 1
+        for p in range(len(points)):
+            above = 1.0
+            for m in range(len(nodes)):
+                above *= 4 * (points[p] - nodes[m]) if m != n else 1.0
+            out[p, n] = above / below
+
+
 def lagrange(nodes: Array, points: Array) -> Array:
-    """The (points, nodes) matrix that interpolates, by the first barycentric formula."""
-    gaps = 4 * (nodes[:, None] - nodes) + np.eye(len(nodes))  # times 4, so products stay near 1
-    offsets = 4 * (points[:, None] - nodes)
-    on_node = offsets == 0
-    offsets[on_node] = 1.0
-    matrix = offsets.prod(axis=1, keepdims=True) / offsets / gaps.prod(axis=1)
-    return np.where(on_node.any(axis=1, keepdims=True), on_node, matrix)
+    """The (points, nodes) matrix that interpolates."""
+    matrix = np.empty((len(points), len(nodes)))
+    interpolation_matrix(matrix, np.ascontiguousarray(nodes), np.ascontiguousarray(points, float))
+    return matrix
 
 
 def legendre_values(points: Array, count: int) -> Array:
@@ -57,27 +69,33 @@ def radau(count: int) -> tuple[Array, Array]:
     return points, np.linalg.inv(legendre_values(points, count))[0]
 
 
-@cache
-def _decay_series(count: int) -> Array:
-    """(k, n): the k-th derivative of the n-th Legendre polynomial at 0."""
-    n = np.arange(count)
-    ratios = [np.where(n % 2, -1.0, 1.0)] + [-(n + k) * (n - k + 1) / k for k in range(1, count)]
-    return np.cumprod(ratios, axis=0)
+@kernel("out2 in1")
+def moments_of_decay(out: Array, z: Array) -> None:
+    """They are Bessel functions, with ``m[n + 1] = m[n - 1] + (4 n + 2)/z m[n]``.
 
-
-@cache
-def _weighted_legendre(count: int) -> tuple[Array, Array]:
-    points, weights = gauss(56)
-    return points, weights[:, None] * legendre_values(points, count)
+    That is stable upwards only while n^2 is below z. Otherwise their ratios are found downwards,
+    from a degree at which they have all but vanished.
+    """
+    count = out.shape[1]
+    for i in range(len(z)):
+        own, row = z[i], out[i]
+        row[0] = -math.expm1(-own) / own if own else 1.0
+        if own > count * count + 2:
+            row[1] = 2 * row[0] / own - (1 + math.exp(-own)) / own
+            for n in range(1, count - 1):
+                row[n + 1] = row[n - 1] + (4 * n + 2) / own * row[n]
+            continue
+        ratio = 0.0
+        for n in range(int(math.sqrt(count * count + 40 * own)) + 5, 0, -1):
+            ratio = -own / (4 * n + 2 - own * ratio)
+            if n < count:
+                row[n] = ratio
+        for n in range(1, count):
+            row[n] *= row[n - 1]
 
 
 def decay_moments(z: Array, count: int) -> Array:
     """(z, count): the integrals over [0, 1] of ``exp(-z x)`` times each Legendre polynomial."""
-    points, table = _weighted_legendre(count)
     moments = np.empty((len(z), count))
-    mild = z < 100
-    moments[mild] = np.expm1(-z[mild, None] * points) @ table
-    moments[mild, 0] += 1
-    # Integration by parts ends after `count` terms, and exp(-z) is below rounding.
-    moments[~mild] = (1 / z[~mild, None]) ** np.arange(1, count + 1) @ _decay_series(count)
+    moments_of_decay(moments, z)
     return moments

@@ -10,12 +10,14 @@ from __future__ import annotations
 
 import math
 from decimal import Decimal, localcontext
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.temporal.polynomials import decay_moments, gauss, legendre_values, radau
+from hpcfrac.temporal.polynomials import gauss, legendre_values, radau
+
+_POINTS = 56  # of the quadrature that projects a power
 
 
 def monomial_coefficients(n: int) -> list[int]:
@@ -29,11 +31,13 @@ class RadauSlab:
         self.nodes, self.weights = radau(N)
         self.from_legendre = legendre_values(self.nodes, N)
         self.to_legendre = np.linalg.inv(self.from_legendre)
+        self._powers = legendre_values(gauss(_POINTS)[0], N) * gauss(_POINTS)[1][:, None]
+        self._lower = ((self.from_legendre - self.from_legendre[:, -1:]) * (2 * np.arange(N) + 1)).T
 
-    def _project(self, moments: Array, right: Array) -> Array:
+    def project(self, moments: Array, right: Array) -> Array:
         """(functions, nodes), from the functions' Legendre moments and right end values."""
-        lower = moments[:, : self.N - 1] * (2 * np.arange(self.N - 1) + 1)
-        return np.column_stack([lower, right - lower.sum(axis=1)]) @ self.from_legendre.T
+        lower = moments[:, : self.N - 1] @ self._lower[:-1]
+        return np.asarray(lower + right[:, None] * self.from_legendre[:, -1])
 
     def _exact_moments(self, exponent: Decimal) -> list[Decimal]:
         """The integrals of x^exponent against the Legendre polynomials."""
@@ -46,15 +50,9 @@ class RadauSlab:
         """The projection of ``((offset + x)/(offset + 1))^exponent``."""
         if offset == 0:
             moments = np.array([self._exact_moments(Decimal(exponent))], dtype=float)
-            return np.asarray(self._project(moments, np.ones(1))[0])
-        points, weights = gauss(56)
-        change = np.expm1(exponent * np.log1p((points - 1) / (offset + 1)))
-        moments = (weights * change) @ legendre_values(points, self.N)
-        return np.asarray(1 + self._project(moments[None], np.zeros(1))[0])
-
-    def project_decay(self, z: Array) -> Array:
-        """(z, nodes): the projections of ``exp(-z x)``."""
-        return self._project(decay_moments(z, self.N), np.exp(-z))
+            return np.asarray(self.project(moments, np.ones(1))[0])
+        change = np.expm1(exponent * np.log1p((gauss(_POINTS)[0] - 1) / (offset + 1)))
+        return np.asarray(1 + change @ self._powers[:, :-1] @ self._lower[:-1])
 
     @cached_property
     def C(self) -> Array:
@@ -70,7 +68,7 @@ class RadauSlab:
                 for n in range(self.N)
             ]
         table = np.array(rows, dtype=float) / math.gamma(1 + self.alpha)
-        own = self._project(table[:, :-1], table[:, -1]).T @ self.to_legendre
+        own = self.project(table[:, :-1], table[:, -1]).T @ self.to_legendre
         return np.linalg.inv(own)
 
     @cached_property
@@ -78,3 +76,7 @@ class RadauSlab:
         """(nodes, 3): values at the nodes to the last two Legendre coefficients, and to x = 0."""
         start = legendre_values(np.zeros(1), self.N) @ self.to_legendre
         return np.concatenate([self.to_legendre[-2:], start]).T.copy()
+
+
+#: Its block takes exact arithmetic, so recent ones are kept.
+radau_slab = lru_cache(16)(RadauSlab)

@@ -11,7 +11,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.spatial.line.boundary import EndSlopes
 from hpcfrac.spatial.line.grid import Grid
 from hpcfrac.spatial.line.jacobian import Coefficients
-from hpcfrac.spatial.line.operator import EndData, Operator, Padded, Scratch, Slope, part
+from hpcfrac.spatial.line.operator import EndData, Operator, Slope, part
 from hpcfrac.spatial.line.stencils import Stencil
 
 
@@ -23,10 +23,11 @@ def interior_bands(
     constant = all(isinstance(slope, float) for slope in slopes.values())
     bands = np.zeros((2 * width + 1, 1 if constant else grid.rows, lanes))
     for d, slope in slopes.items():
-        for j, outer_weight in enumerate(outer.floats / grid.dx ** (scheme.q + d), outer.first):
+        scale = grid.dx ** (scheme.q + d)
+        for j, outer_weight in enumerate(outer.floats.tolist(), outer.first):
             values = part(slope, j - scheme.outer.first, grid.rows)
-            for k, inner_weight in enumerate(inner[d].floats, inner[d].first):
-                bands[width + j + k] += outer_weight * inner_weight * values
+            for k, inner_weight in enumerate(inner[d].floats.tolist(), inner[d].first):
+                bands[width + j + k] += outer_weight / scale * inner_weight * values
     if constant:
         row, bands = bands, np.empty((len(bands), grid.rows, lanes))
         bands[...] = row
@@ -56,23 +57,23 @@ def _probe_end(operator: Operator, c: Coefficients, side: int, bands: Array) -> 
     first = grid.rows - count if side else 0
     tile, columns = (first, first + count), count + 2 * halo
 
-    def spread(slope: Slope) -> Slope:
-        return slope if isinstance(slope, float) else np.tile(slope, columns)
+    def spread(slope: Any) -> Any:
+        return slope if isinstance(slope, float) else np.concatenate([slope] * columns, axis=1)
 
     units = np.repeat(np.eye(columns), lanes, axis=1)  # lane (column, time node)
     own, halos = units[halo:-halo], (units[:halo], units[-halo:])
     ends = [EndData(), EndData()]
     for end in operator.touches(tile):
-        slopes = EndSlopes(np.tile(c.ends[end].slopes, columns), c.ends[end].has_flux)
+        slopes = EndSlopes(spread(c.ends[end].slopes), c.ends[end].has_flux)
         ends[end] = slopes.respond(own[-end])
         operator.fill_halo(end, halos[end], own, ends[end])
-    points, scratch = count + operator.scheme.extra_points, Scratch()
+    points, scratch = count + operator.scheme.extra_points, operator.for_probes
     on_tile = {d: spread(part(slope, first, points)) for d, slope in c.slopes.items()}
-    window = Padded(own, halos).window((0, count), scratch)
-    K, factor = operator.linear(window, tile, on_tile, ends, scratch)
+    K, factor = operator.linear(units, tile, on_tile, ends, scratch)
     block = operator.outer(K, scratch).reshape(count, columns, lanes) * (factor * operator.scale)
 
-    padded = np.pad(block, ((0, 0), (width, width), (0, 0)))
+    padded = np.zeros((count, columns + 2 * width, lanes))
+    padded[:, width:-width] = block
     for k in range(min(halo, count)):
         i = count - 1 - k if side else k
         bands[:, first + i] = padded[i, halo + i : halo + i + 2 * width + 1]

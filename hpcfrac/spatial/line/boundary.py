@@ -49,30 +49,37 @@ class Boundary:
         #: What the linearisation depends on.
         self.slope_variables = {name for slope in self._slopes for name in slope.variables}
         self.holds_u = any("u" in data.variables for data in self._data.values())
-
-    def value_at(self, times: Array) -> Array | None:
-        if self._value is None:
-            return None
-        return sample(self._value, f"{self._key}.u", self._x, times, self._t0)[0]
+        self._varies = any("t" in g.variables for g in (self._value, *self._data.values()) if g)
+        self._given: EndData | None = None
+        self._linearised: EndSlopes | None = None
 
     def bind(self, times: Array) -> None:
-        self._times, self.value = times, self.value_at(times)
+        self._times = times
+        if self._given and not self._varies:
+            return
         self._fixed = np.zeros((len(self._data), len(times)))
         for row, (key, data) in zip(self._fixed, self._data.items(), strict=True):
             if "u" not in data.variables:
                 row[:] = sample(data, f"{self._key}.{key}", self._x, times, self._t0)
+        value: Array | float = 0.0
+        if self._value:
+            value = sample(self._value, f"{self._key}.u", self._x, times, self._t0)[0]
+        self._given = _split(value, self._fixed * self._scales, self._has_flux)
 
     def data(self, nearest_row: Array) -> EndData:
-        u = nearest_row if self.value is None else self.value
-        values = self._fixed.copy()
+        assert self._given
+        if not self.holds_u:
+            return self._given
+        u, values = self._given.value if self._value else nearest_row, self._fixed.copy()
         for row, data in zip(values, self._data.values(), strict=True):
             if "u" in data.variables:
                 row[:] = data(u=u, x=self._x, t=self._times)
         return _split(u, values * self._scales, self._has_flux)
 
     def linearise(self, nearest_row: Array) -> EndSlopes:
-        slopes = np.zeros_like(self._fixed)
-        if self.value is None:
-            for row, slope in zip(slopes, self._slopes, strict=True):
+        if not self._linearised or self.slope_variables - {"x"}:
+            slopes = np.zeros_like(self._fixed)
+            for row, slope in () if self._value else zip(slopes, self._slopes, strict=True):
                 row[:] = slope(u=nearest_row, x=self._x, t=self._times)
-        return EndSlopes(slopes * self._scales, self._has_flux)
+            self._linearised = EndSlopes(slopes * self._scales, self._has_flux)
+        return self._linearised

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.linear.banded import PartitionedBand
+from hpcfrac.linear.blocks import BlockTridiagonal
 from hpcfrac.linear.modes import ModeCache, Modes
 from hpcfrac.linear.vectors import take_step
 from hpcfrac.spatial.line.bands import jacobian_diagonals, spatial_bands
@@ -132,3 +133,34 @@ class Exact:
     def solve(self, right: Array, out: Array) -> None:
         assert self._band
         out[...] = self._band.solve(right.reshape(1, -1).copy()).reshape(out.shape)
+
+
+class Small:
+    """The same for three points on a small grid, compiled. Every rank eliminates all the rows."""
+
+    def __init__(self, jacobian: Jacobian) -> None:
+        self._jacobian, self._system = jacobian, jacobian.system
+        self._blocks = BlockTridiagonal(self._system.grid.total_rows, self._system.N)
+        self._entries: list[Array] = []
+
+    def _whole(self, rows: Array) -> Array:
+        team = self._system.team
+        return rows if team.size == 1 else np.concatenate(team.everyone(rows), axis=-2)
+
+    def factor(self) -> None:
+        system, c = self._system, self._jacobian.coefficients
+        if not (self._entries and system.autonomous):
+            at_rows = (
+                np.full(system.shape, values) if isinstance(values, float) else values
+                for values in (c.mass, c.reaction)
+            )
+            bands = spatial_bands(system.operator, c, system.N)
+            self._entries = [self._whole(values) for values in (bands, *at_rows)]
+        self._blocks.factor(system.CT, *self._entries)
+
+    def solve(self, right: Array, out: Array) -> None:
+        if self._system.team.size == 1:
+            return self._blocks.solve(right, out)
+        whole, first = self._whole(right), self._system.grid.start
+        self._blocks.solve(whole, whole)
+        out[...] = whole[first : first + len(out)]

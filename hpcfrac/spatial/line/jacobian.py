@@ -30,12 +30,21 @@ class Coefficients:
 
 class Jacobian:
     def __init__(self, system: SlabSystem) -> None:
-        self.system = system
+        self.system, scheme, dx = system, system.grid.scheme, system.grid.dx
+        self._at_points = [field for field in system.slopes.values() if field.depends_on_u]
+        self._at_rows = [f for f in (system.mass, system.source_slope) if f and f.depends_on_u]
+        self._orders = sorted({d for field in self._at_points for d in field.orders})
+        #: The sum of the outer stencil's absolute weights.
+        self.outer_norm = float(np.abs(scheme.outer.floats).sum() / dx**scheme.q)
+        self._inner_norms = [
+            float(np.abs(s.floats).sum() / dx**d) for d, s in enumerate(scheme.inner)
+        ]
         self.release()
 
     def release(self) -> None:
         self._stored: dict[int, Array] = {}
         self.coefficients = Coefficients({}, 1.0, 0.0, {})
+        self._stiffness: float | None = None
 
     def _values(self, field: Field | None, points: int, absent: float) -> Slope:
         if field is None:
@@ -48,6 +57,9 @@ class Jacobian:
 
     def linearise(self, V: Array) -> None:
         system = self.system
+        if system.autonomous and self.coefficients.slopes:
+            return
+        self._stiffness = None
         rows, extra = system.grid.rows, system.grid.scheme.extra_points
         self.coefficients = Coefficients(
             {d: self._values(field, rows + extra, 0.0) for d, field in system.slopes.items()},
@@ -55,12 +67,10 @@ class Jacobian:
             self._values(system.source_slope, rows, 0.0),
             {side: boundary.linearise(V[-side]) for side, boundary in system.boundaries.items()},
         )
-        at_points = [field for field in system.slopes.values() if field.depends_on_u]
-        at_rows = [f for f in (system.mass, system.source_slope) if f and f.depends_on_u]
-        orders = sorted({d for field in at_points for d in field.orders})
+        at_points, at_rows = self._at_points, self._at_rows
 
         def work(window: Array, tile: Tile, scratch: Scratch) -> None:
-            (a, b), jets = tile, system.operator.jets(window, orders, scratch)
+            (a, b), jets = tile, system.operator.jets(window, self._orders, scratch)
             for field in at_points:
                 field.evaluate(self._stored[id(field)][a : b + extra], jets, a)
             for field in at_rows:
@@ -108,15 +118,17 @@ class Jacobian:
         even = [n for n in orders if n % 2 == 0 and grid.scheme.derivatives > 2]
         local += [np.max((-1) ** (n // 2) * orders[n]) for n in even]
         reaction, at_ends, *gains = self.system.team.max(local)
+        if not even:
+            return float(reaction + at_ends)
         waves = np.geomspace(np.pi / (grid.M + 1), 2, 24) / grid.dx
         by_wave = sum((gain * waves**n for n, gain in zip(even, gains, strict=True)), 0 * waves)
         return float(reaction + at_ends + max(by_wave.max(), 0.0))
 
     def stiffness(self) -> float:
         """A bound on the size of the spatial operator."""
-        scheme, dx = self.system.grid.scheme, self.system.grid.dx
-        inner = sum(
-            largest(slope) * np.abs(scheme.inner[d].floats).sum() / dx**d
-            for d, slope in self.coefficients.slopes.items()
-        )
-        return float(inner * np.abs(scheme.outer.floats).sum() / dx**scheme.q)
+        if self._stiffness is None:
+            slopes = self.coefficients.slopes.items()
+            self._stiffness = self.outer_norm * sum(
+                largest(k) * self._inner_norms[d] for d, k in slopes
+            )
+        return self._stiffness

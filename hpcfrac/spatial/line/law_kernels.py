@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hpcfrac.arrays import Array
-from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.jit import LANES, kernel
 from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
 
 
@@ -35,15 +35,23 @@ def local_terms(out: Array, rate: Array, moments: Array, x_face: float, dx: floa
             store(pointer(out), (2 * k + 1) * padded + n, total)
 
 
-@kernel("out3 in2 in2 f f f")
+@kernel("out3 in2 in2 f f f f f")
 def three_point_terms(
-    out: Array, rate: Array, K: Array, factor: float, x_face: float, dx: float
+    out: Array,
+    rate: Array,
+    K: Array,
+    factor: float,
+    x_face: float,
+    dx: float,
+    inflow: float,
+    outflow: float,
 ) -> None:
     """`local_terms` for k = 0 and 1 of the three-point stencil, with the fluxes formed on the way.
 
-    ``out[2]`` gets the largest rate and the largest K. Rows must hold at least one vector.
+    ``out[2]`` gets the largest rate and the largest K. The sums gain the fluxes through the first
+    and the last face, times `inflow` and `outflow`. Rows must hold at least one vector.
     """
-    rows, N = rate.shape
+    rows, N = len(rate), LANES or rate.shape[1]
     padded, inverse, step = out.shape[2], splat(1 / dx), splat(dx)
     slope, mean = splat(-factor / dx), splat(factor / 2)
     for vector in range(0, N, WIDTH):
@@ -53,6 +61,7 @@ def three_point_terms(
         moment_flux = fma(mass_flux, face, (left + right) * mean)
         worst0 = worst1 = total0 = total1 = of_rate = splat(0.0)
         of_k, middle = larger(larger(of_rate, left), right), splat(0.5)
+        came0, came1 = mass_flux * splat(inflow), moment_flux * splat(inflow)
         for i in range(rows):
             left, right = right, load(pointer(K), (i + 2) * N + n)
             growth = load(pointer(rate), i * N + n)
@@ -64,5 +73,7 @@ def three_point_terms(
             total0, total1, middle = total0 + growth, total1 + weighted, middle + splat(1.0)
             of_rate, of_k = larger(of_rate, growth), larger(of_k, right)
             mass_flux, moment_flux = flux0, flux1
+        total0 = total0 + (mass_flux * splat(outflow) - came0)
+        total1 = total1 + (moment_flux * splat(outflow) - came1)
         for row, value in enumerate((worst0, total0, worst1, total1, of_rate, of_k)):
             store(pointer(out), row * padded + n, value)

@@ -6,6 +6,7 @@ number of lanes, the length of the fast axis, is free: the nodes of a slab, or p
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -44,7 +45,7 @@ class Scratch:
     def __call__(self, name: object, *shape: int) -> Array:
         view = self._views.get((name, shape))
         if view is None:
-            size = int(np.prod(shape))
+            size = math.prod(shape)
             if len(self._buffers.get(name, ())) < size + 64:
                 self._buffers[name] = np.empty(size + min(size // 16, TILE_VALUES) + 64)
                 self._buffers[name][size:] = 0.0
@@ -91,6 +92,8 @@ class Operator:
         self.closures = grid.own_closures
         self.scale = grid.dx**-self.scheme.q
         self.three_point = self.scheme.outer.weights == (1, -2, 1)
+        self.for_probes = Scratch()
+        self._has_ghosts_of_k = [bool(closure and closure.K.count) for closure in self.closures]
 
     def fill_halo(self, side: int, halo: Array, rows: Array, data: EndData) -> None:
         """Set the nodes that lie past the rows at an end: its given value, and the ghosts."""
@@ -123,9 +126,13 @@ class Operator:
         against = (tile[0] == 0, tile[1] == self.grid.rows)
         return [side for side in (0, 1) if against[side] and self.closures[side]]
 
+    def _with_ghosts_of_k(self, tile: Tile) -> list[int]:
+        has = self._has_ghosts_of_k
+        return [side for side in self.touches(tile) if has[side]] if any(has) else []
+
     def close(self, K: Array, tile: Tile, ends: Sequence[EndData]) -> Array:
         """Set the ghosts of K, in place."""
-        for side in self.touches(tile):
+        for side in self._with_ghosts_of_k(tile):
             closure = self.closures[side]
             assert closure
             closure.K.fill(K[::-1] if side else K, ends[side].flux)
@@ -137,7 +144,7 @@ class Operator:
         That is eps/dx^(q-1). Differences are exact, so they show the part of the ghost that its
         last digit cannot hold.
         """
-        for side in self.touches(tile):
+        for side in self._with_ghosts_of_k(tile):
             closure, flux = self.closures[side], ends[side].flux
             if closure and flux is not None and self.scheme.q > 1:
                 (differences, weights), floats = (
@@ -152,7 +159,7 @@ class Operator:
         self, window: Array, tile: Tile, factor: float, ends: Sequence[EndData], scratch: Scratch
     ) -> tuple[Array, float]:
         """``K = factor * u`` as an array and a number, without a pass where none is needed."""
-        if any(self.closures[side].K.count for side in self.touches(tile)):  # type: ignore[union-attr]
+        if self._with_ghosts_of_k(tile):
             K = np.multiply(window, factor, out=scratch("K", *window.shape))
             return self.close(K, tile, ends), 1.0
         return window, factor

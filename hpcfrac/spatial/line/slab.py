@@ -15,7 +15,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.block import TimeBlock
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import U, jet
+from hpcfrac.expressions.symbols import T, U, jet
 from hpcfrac.linear.vectors import magnitude, take_step
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.clock import Clock
@@ -85,6 +85,7 @@ class SlabSystem:
         variables = set().union(
             *(f.variables for f in coefficients), *(e.slope_variables for e in ends)
         )
+        self._bound, self._data_vary = False, any(g.has(T) for _, g, _ in model.formulas())
         self.linear = variables <= {"x", "t"}
         #: Whether the Jacobian depends on the slab through C alone.
         self.autonomous = variables <= {"x"}
@@ -131,11 +132,16 @@ class SlabSystem:
     def bind(self, block: TimeBlock) -> None:
         """Move to a slab, and evaluate the data at its nodes."""
         self.block, self.CT = block, np.ascontiguousarray(block.C.T)
+        if not self._bound or self._data_vary:
+            self._evaluate(block)
+
+    def _evaluate(self, block: TimeBlock) -> None:
         with self.team.together():
             for field, x in self._positions:
                 field.bind(x, block.times)
             for boundary in self.boundaries.values():
                 boundary.bind(block.times)
+        self._bound = True
 
     def to_state(self, V: Array) -> Array:
         return V if self.exponent == 1 else _odd_power(V, self.exponent)
@@ -159,6 +165,15 @@ class SlabSystem:
         Work that is one kernel has nothing to keep in the cache, and is not `tiled`.
         """
         halo = self.grid.scheme.halo
+        if len(self.tiles) == 1:
+            window = self.scratch[0]("window", len(V) + 2 * halo, self.N)
+            window[halo:-halo], halos = V, (window[:halo], window[-halo:])
+            if len(self.boundaries) < 2:
+                self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)()
+            for side in self.boundaries:
+                self.operator.fill_halo(side, halos[side], V, ends[side])
+            work(window, self.tiles[0], self.scratch[0])
+            return
         halos = (np.zeros((halo, self.N)), np.zeros((halo, self.N)))
         wait = self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
         padded = Padded(V, halos)
@@ -172,7 +187,7 @@ class SlabSystem:
         wait()
         for side in self.boundaries:
             self.operator.fill_halo(side, halos[side], V, ends[side])
-        for tile in {self.tiles[0]: 0, self.tiles[-1]: 0}:
+        for tile in (self.tiles[0], self.tiles[-1]):
             run(tile, 0)
 
     def K_values(

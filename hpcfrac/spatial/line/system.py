@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import Motion, TimeBlock
-from hpcfrac.linear import sweeps
+from hpcfrac.linear import blocks, sweeps
 from hpcfrac.linear.vectors import EPS, largest
 from hpcfrac.problem.model import LineModel
 from hpcfrac.runtime.jit import Kernel
@@ -19,13 +19,16 @@ from hpcfrac.spatial.line.audit import Audit
 from hpcfrac.spatial.line.bands import jacobian_matrix
 from hpcfrac.spatial.line.form import Form
 from hpcfrac.spatial.line.grid import Grid
-from hpcfrac.spatial.line.inverses import Exact, Fast
+from hpcfrac.spatial.line.inverses import Exact, Fast, Small
 from hpcfrac.spatial.line.jacobian import Jacobian
 from hpcfrac.spatial.line.pairs import WELL_CONDITIONED, may_need_pairs
 from hpcfrac.spatial.line.slab import SlabSystem
 from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
 
 _ILL_CONDITIONED = 1e14
+# Rows times N^2, up to which elimination costs less than the Python around the modes' solves: where
+# those invert the Jacobian, and where they need a Krylov method too.
+_SMALL, _SMALL_WITH_KRYLOV = 25_000, 300_000
 
 
 class LineSystem(System):
@@ -35,11 +38,17 @@ class LineSystem(System):
         super().__init__(space, N, resources)
         self._model, self._grid = model, grid
         self._slab = slab = SlabSystem(model, form, grid, N, self.team, self.threads, self.clock)
-        self._jacobian = Jacobian(slab)
+        self._jacobian, self._condition = Jacobian(slab), grid.condition(grid.scheme.derivatives)
         self._audit = Audit(model, self._jacobian)
         self.linear, self.autonomous, self.may_grow = slab.linear, slab.autonomous, slab.may_grow
         self.roots, self.changes_unknown = form.roots, bool(slab.state)
         self.needs_lapack = grid.bandwidth > 1 or N > 14
+        self.exact_is_cheaper = (
+            grid.bandwidth == 1
+            and not grid.periodic
+            and N in blocks.SIZES
+            and grid.total_rows * N**2 <= (_SMALL if self.autonomous else _SMALL_WITH_KRYLOV)
+        )
         # A ghost value's rounding is an error of eps/dx^d in a condition on a d-th derivative.
         orders = [
             d for c in grid.closures for d in (*c.kind.derivatives, (form.q - 1) * c.kind.flux)
@@ -65,7 +74,9 @@ class LineSystem(System):
 
     def kernels(self) -> list[Kernel]:
         found = [*self._slab.kernels(), *self._audit.kernels()]
-        if self._grid.bandwidth == 1:
+        if self.exact_is_cheaper:
+            found += blocks.kernels(self.N)
+        elif self._grid.bandwidth == 1:
             found += sweeps.kernels(self._slab.lanes) + sweeps.kernels(0)
         return found
 
@@ -114,24 +125,23 @@ class LineSystem(System):
         return jacobian_matrix(self._slab.operator, self._jacobian.coefficients, self.block.C)
 
     def inverse(self, exact: bool) -> Inverse:
-        return (Exact if exact else Fast)(self._jacobian)
+        return (Fast if not exact else Small if self.exact_is_cheaper else Exact)(self._jacobian)
 
     def inverts(self, exact: bool) -> bool:
-        condition = self._grid.condition(self._grid.scheme.derivatives)
-        return self.autonomous or (exact and condition < WELL_CONDITIONED)
+        return self.autonomous or (exact and self._condition < WELL_CONDITIONED)
 
     def rounding(self, V: Array | None, exact: bool, in_time: float = 0.0) -> float:
         """`in_time` is the least that the inverse of the time block is taken to be. The fast solves
         are exempt if tridiagonal, and else lose digits only in the rows beside the ends."""
-        grid, order = self._grid, self._grid.scheme.derivatives
-        if (grid.bandwidth == 1 and not exact) or grid.condition(order) < _ILL_CONDITIONED:
+        grid = self._grid
+        if (grid.bandwidth == 1 and not exact) or self._condition < _ILL_CONDITIONED:
             return 0.0
         if V is not None:
             self.linearise(V)
         in_time = max(np.abs(np.linalg.inv(self.block.C)).sum(axis=1).max(), in_time)
         condition = float(self.team.max(self._jacobian.stiffness()) * in_time)
         if any(closure.kind.value for closure in grid.closures):  # which bounds the slowest mode
-            condition = min(condition, grid.condition(order))
+            condition = min(condition, self._condition)
         relief = grid.condition(1) if may_need_pairs(grid) and not exact else 1.0
         # A condition on a d-th derivative is itself known to eps/dx^d only.
         highest = max((d for end in grid.closures for d in end.kind.derivatives), default=0)
@@ -146,7 +156,7 @@ class LineSystem(System):
 
     def stiffness_over_time_term(self) -> float:
         jacobian, C = self._jacobian, self.block.C
-        mass, stiffness = self.team.max([largest(jacobian.coefficients.mass), jacobian.stiffness()])
+        mass, stiffness = self.team.most(largest(jacobian.coefficients.mass), jacobian.stiffness())
         return float(stiffness / (np.abs(C).sum(axis=1).max() * mass)) if mass else np.inf
 
     def growth_rate(self, alpha: float) -> float:
@@ -165,7 +175,8 @@ class LineSystem(System):
         change = np.subtract(U, 0.0 if self.block.known is None else self.block.known, out=work[0])
         if correction is not None:
             # Where a root of u is zero the Jacobian may be singular, and nothing is to be gained.
-            change -= np.nan_to_num(self.state_change(correction), False, 0.0, 0.0, 0.0)
+            correction = self.state_change(correction)
+            np.subtract(change, correction, out=change, where=np.isfinite(correction))
         rate = np.matmul(change, self._slab.CT, out=work[1])
         return Motion(rate, (change,), plain=True)
 
