@@ -20,6 +20,7 @@ from hpcfrac.temporal.ladder import Ladder, fit_kernel, order_quadrature
 
 _ORDERS_APART = 0.2  # between the orders whose symbols the preconditioner interpolates
 _FITTING = 2.3  # times as many rates, since a kernel may have a single rate between two of them
+_OVER_MANY_PERIODS = 30.0  # a wave gathers the kernel's error in its phase
 
 Coordinates = Callable[[], Mapping[str, Array]]
 
@@ -59,6 +60,7 @@ def kernels_of(model: Model, call: Expr, coordinates: Coordinates) -> list[Kerne
     rtol, span, (least, most) = model.time.rtol or 1e-12, model.span, model.orders(call)
     if call.func == op.memory:
         return [_fitted(model, call, rtol)]
+    rtol /= _OVER_MANY_PERIODS if most > 1 else 1.0
     ladder = Ladder.for_tolerance(
         rtol, model.value(call.args[2]) * span if call.func == op.caputo else 0.0
     )

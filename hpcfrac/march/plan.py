@@ -104,8 +104,11 @@ class Plan:
 
     @property
     def memory_step(self) -> float:
-        """Between the logarithms of a single order's rates."""
+        """Between the logarithms of a single order's rates. In waves and in unbounded data, large
+        parts of the memory cancel, so they get the finest."""
         assert isinstance(self.model.time, SlabSettings)
+        if self.model.alpha > 1 or self.space.dispersive or self.model.unbounded:
+            return FINEST_STEP
         step = Ladder.for_tolerance(self.model.time.rtol or 1e-12).step
         return min(max(step, FINEST_STEP), _COARSEST_STEP)
 

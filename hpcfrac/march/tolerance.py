@@ -26,12 +26,12 @@ from hpcfrac.spatial.space import System
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
-_SAFETY = 0.25  # the share of the tolerance that one slab may take
+_SAFETY = 0.5  # the share of the tolerance that one slab may take
 _CAUTION = 30.0  # on the estimate of how an error is felt later
 _HIDDEN = 100.0
 _ROUNDINGS = 60.0  # in units of eps: what rounding alone puts into the last coefficients
 _NOISE = 30.0  # likewise, in units of Newton's last steps where they no longer shrink
-_WIDEN = 0.04  # a ratio at which the controller widens the slabs gently
+_WIDEN = 0.06  # a ratio at which the controller widens the slabs gently
 _CRUDE = 1e-2  # of the solution: with a larger error the polynomial does not follow it
 _VANISHED = 1e-100  # of the data's size: a u below this is given up as a seed
 

@@ -81,6 +81,20 @@ def _hides_nothing(part: Expr) -> bool:
     return part.func in (f.exp, f.expm1) and not any(map(holds_u, slopes))
 
 
+def _directions(model: Model, part: Expr) -> set[float]:
+    """The signs that the slope of a piecewise linear function may have. Others may have any."""
+    moving = [arg for arg in part.args if holds_u(arg)]
+    if not moving:
+        return {1.0} if holds_u(part) else set()
+    if part.is_Add or part.func in (f.maximum, f.minimum):
+        return set().union(*(_directions(model, arg) for arg in moving))
+    if part.is_Mul and len(moving) == 1:
+        factor = model.numeric(sympy.Mul(*(arg for arg in part.args if not holds_u(arg))))
+        if not factor.variables:
+            return {sign * float(np.sign(factor())) for sign in _directions(model, moving[0])}
+    return {-1.0, 1.0}
+
+
 def _beyond(there: Array, values: Array) -> Array:
     """By row, how far the farthest of `there` lies outside the range of `values`."""
     low, high = (end.reduce(values, axis=1, keepdims=True) for end in (np.fmin, np.fmax))
@@ -182,4 +196,8 @@ class Barrier:
 
 def barriers_of(model: Model, key: str, expression: Expr) -> list[Barrier]:
     parts = sorted(set(pointwise_parts(expression)), key=sympy.default_sort_key)
-    return [Barrier(model, key, part) for part in parts if not _hides_nothing(part)]
+    return [
+        Barrier(model, key, part)
+        for part in parts
+        if not _hides_nothing(part) and (len(jets_in(part)) > 1 or len(_directions(model, part)) > 1)
+    ]

@@ -16,6 +16,7 @@ from hpcfrac.runtime.team import Team
 # What a rank takes beside its arrays once a solve has been found to fit, as measured: loading the
 # kernels, or compiling them, which the leader does for all.
 _LOADING_BYTES, _COMPILING_BYTES = 40_000_000, 100_000_000
+_TRIFLING = 1_000_000  # bytes: such a solve is over before the limits have been read
 
 
 class _CgroupFiles(NamedTuple):
@@ -100,6 +101,8 @@ def readable(count: float) -> str:
 
 def shortfall(team: Team, needed: float) -> tuple[float, float] | None:
     """If some rank or node cannot take `needed` bytes of arrays a rank: what it needs, and has."""
+    if team.size == 1 and needed < _TRIFLING and process_memory() == float("inf"):
+        return None
     needed += _COMPILING_BYTES if team.leads else _LOADING_BYTES
     reports = team.everyone((os.uname().nodename, needed, node_memory(), process_memory()))
     by_node: Counter[str] = Counter()

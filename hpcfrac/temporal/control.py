@@ -7,13 +7,18 @@ from dataclasses import dataclass
 
 MOST_NODES = 14
 _NOTCHES = 8  # widths to an octave
-_GROWTH = 4.0
+_GROWTH = 8.0  # of the width, from one slab to the next
+_AIM = 0.3  # the ratio that the next slab should have
+_AS_BEFORE = 1e-4  # a start that needed slabs this much shorter is no guide to the next
 
 
 def nodes_for(rtol: float) -> int:
-    """Nodes on a slab. With about a digit to a node, slabs can nearly double as they grade."""
+    """Nodes on a slab. With about a digit to a node, slabs can double as they grade.
+
+    Slabs times nodes is flat to a tenth over four or more nodes, so one degree serves a run.
+    """
     digits = -math.log10(max(rtol, 1e-13))
-    return min(max(2 * math.ceil(digits / 2 + 0.9), 6), MOST_NODES)
+    return min(max(2 * math.ceil(digits / 2 + 0.9), 8), MOST_NODES)
 
 
 def _on_ladder(width: float) -> float:
@@ -32,9 +37,11 @@ class Controller:
     rejections: int = 0  # of the slab now being tried
     last_width: float = 0.0
     last_ratio: float = 0.0
+    opening: float = 0.0  # the width that would have suited the first slab after the last break
 
     def restart(self, width: float) -> None:
-        self.width = _on_ladder(width)
+        """The kinks of a table are much alike, so each starts as the last should have."""
+        self.width = _on_ladder(self.opening if self.opening > _AS_BEFORE * width else width)
         self.reach = self.last_width = self.last_ratio = 0.0
 
     def propose(self, remaining: float, longest: float) -> float:
@@ -47,13 +54,19 @@ class Controller:
     def accept(self, width: float, ratio: float) -> None:
         """Extrapolate the trend of the last two slabs, which lets a graded mesh keep its pace."""
         ratio = max(ratio, 1e-30)
-        factor = (0.2 / ratio) ** (1 / self.N)
-        if self.last_width and not self.rejections:
+        factor = (_AIM / ratio) ** (1 / self.N)
+        if not self.last_width:  # the singularity now lies a width away
+            self.opening = width * min(max((_AIM / 2 / ratio) ** 0.3, 0.5), _GROWTH)
+            factor = max(factor, self.N / 3)
+        elif self.rejections and ratio < _AIM / 3:  # something abrupt lies just ahead
+            factor = 1.0
+        elif self.reach == self.last_width:  # the first slab's error shows no trend
+            factor *= (1 + width / self.reach) ** (1 - 3 / self.N)
+        else:
             trend = width / self.last_width * (self.last_ratio / ratio) ** (1 / self.N)
             # A ratio far below its target is likely rounding, which has no trend.
-            factor *= min(max(trend, 0.7 if ratio > 0.05 else 1.0), 1.7)
-        if self.rejections and self.last_width:
-            factor = min(factor, 1.0)
+            least, most = 0.7 if ratio > _AIM / 4 else 1.0, max(1.7, 1 + width / self.reach)
+            factor *= min(max(trend, least), most)
         if not 0.97 < factor < 1.1:
             self.width = _on_ladder(width * min(max(factor, 0.3), _GROWTH))
         else:
@@ -70,7 +83,7 @@ class Controller:
         elif not self.last_width:  # at a singularity the error falls slowly
             factor = min(max(0.3 / ratio, 1e-6), 0.25)
         else:
-            factor = min(max((0.2 / ratio) ** (1 / self.N), 0.2), 0.4 if self.rejections else 0.85)
+            factor = min(max((_AIM / ratio) ** (1 / self.N), 0.2), 0.4 if self.rejections else 0.85)
         self.width = _on_ladder(width * factor)
         self.reach = min(self.reach, 30 * self.width)
         self.rejections += 1

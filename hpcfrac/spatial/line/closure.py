@@ -55,11 +55,11 @@ class Ghosts:
     from_inner: Array
     from_data: Array
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.from_inner.shape[0])
 
-    @property
+    @cached_property
     def reach(self) -> int:
         return int(self.from_inner.shape[1])
 
