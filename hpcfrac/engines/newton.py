@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,6 +47,24 @@ class Engine(Protocol):
         """Improve V in place until `Newton.judge` gives a verdict."""
 
     def close(self) -> None: ...
+
+
+class Vectors(NamedTuple):
+    residual: Array
+    step: Array
+
+
+class LinearSolver(Protocol):
+    """An engine's part of a step, on its `Vectors`."""
+
+    #: Whether it must be asked even where the preconditioner inverts the Jacobian.
+    sees_every_solve: bool
+
+    def evaluate(self, V: Array) -> None:
+        """The residual."""
+
+    def solve(self, V: Array) -> None:
+        """Linearise, find the step, and tell `Newton.linear_solved`."""
 
 
 @dataclass
@@ -125,21 +143,36 @@ class Newton:
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()
 
-    def iterate(
-        self, V: Array, residual: Callable[[], Array], solve: Callable[[], Array]
-    ) -> Verdict:
-        """Full steps until there is a verdict. `solve` gives the step for the last `residual`.
+    def iterate(self, V: Array, vectors: Vectors, solver: LinearSolver) -> Verdict:
+        """Full steps until there is a verdict.
 
         The last iterate gets no residual of its own: the conservation audit is its check.
         """
-        team, scratch, step = self.system.team, np.empty(2 * WIDTH), 0
+        team, scratch = self.system.team, np.empty(2 * WIDTH)
+        number = 0
         while True:
-            values, step = residual(), step + 1
-            # At rest the Jacobian may be singular. Most residuals show themselves at an end.
-            if step == 1 and not team.anyone(values[0, -1] or values[-1, -1] or values.any()):
-                return Verdict.CONVERGED
-            squares = team.sum(take_step(V, self.bent(V, solve()), scratch))
-            if verdict := self.judge(step, *map(math.sqrt, squares.tolist())):
+            number += 1
+            direct = self.preconditioner.direct and not solver.sees_every_solve
+            if direct and self.system.steps_in_tiles(self.preconditioner.exact):
+                self.linearise(V)
+                squares = self.preconditioner.step_in_tiles(V, vectors.step)
+                self.linear_solved(1, True)
+            else:
+                residual, step = vectors
+                solver.evaluate(V)
+                # At rest the Jacobian may be singular. Most residuals show themselves at an end.
+                if number == 1 and not team.anyone(
+                    residual[0, -1] or residual[-1, -1] or residual.any()
+                ):
+                    return Verdict.CONVERGED
+                if direct:
+                    self.linearise(V)
+                    self.preconditioner.apply(residual, step)
+                    self.linear_solved(1, True)
+                else:
+                    solver.solve(V)
+                squares = take_step(V, self.bent(V, step), scratch)
+            if verdict := self.judge(number, *map(math.sqrt, team.sum(squares).tolist())):
                 return verdict
 
     def bent(self, V: Array, step: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The PETSc engine: SNES and KSP on a DMDA over the space grid, with a matrix-free Jacobian.
+"""The PETSc engine: SNES and KSP over the space grid, with a matrix-free Jacobian.
 
 PETSc's vectors are used in place as (rows, N) arrays. Halos travel by themselves, so no local
 vector is ever made.
@@ -6,7 +6,6 @@ vector is ever made.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
@@ -14,15 +13,14 @@ from typing import Any
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import Newton, Verdict
+from hpcfrac.engines.adapters import Shell, Steps, as_ours, distributed_array, explained
+from hpcfrac.engines.newton import Newton, Vectors, Verdict
 from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import started_petsc
-from hpcfrac.errors import InputError, SolverError
+from hpcfrac.errors import InputError
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
 
 PETSc = started_petsc()
-
-_NO_SUCH_FACTORISATION = 92  # PETSC_ERR_MISSING_FACTOR
 
 
 @cache
@@ -53,48 +51,6 @@ def check_size(unknowns: int) -> None:
         )
 
 
-def _explained(error: Exception) -> str:
-    """PETSc's own words, without its call stack."""
-    lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
-    return " ".join(line for line in lines if "() at " not in line) or str(error)
-
-
-def _as_ours(error: Any) -> BaseException:
-    """PETSc wraps what a callback raises, once for each callback that it passes through."""
-    while isinstance(error, PETSc.Error) and error.__cause__:
-        error = error.__cause__
-    if not isinstance(error, PETSc.Error):
-        return error
-    if error.ierr == _NO_SUCH_FACTORISATION:
-        return InputError(
-            "this PETSc cannot do the factorisation that -pc_type asks for, as on several ranks "
-            "without MUMPS; use -pc_type redundant, or --preconditioner exact, which is parallel"
-        )
-    return SolverError(f"PETSc failed: {_explained(error)}")
-
-
-class _Shell:
-    """The context of a Python matrix or preconditioner."""
-
-    def __init__(self, action: Callable[[Array, Array], None], N: int) -> None:
-        self._action, self._N = action, N
-
-    def apply(self, owner: Any, x: Any, y: Any) -> None:
-        self._action(x.getArray(True).reshape(-1, self._N), y.getArray().reshape(-1, self._N))
-
-    mult = apply
-
-
-class _Steps:
-    """The context of a Python SNES."""
-
-    def __init__(self, solve: Callable[[Any, Any], None]) -> None:
-        self._solve = solve
-
-    def solve(self, snes: Any, right: Any, x: Any) -> None:
-        self._solve(snes, x)
-
-
 class PetscEngine:
     def __init__(self, newton: Newton) -> None:
         self._newton, self._system = newton, newton.system
@@ -103,6 +59,7 @@ class PetscEngine:
         self.detail, self._restart = "", 0
         given = PETSc.Options().getAll()
         self._given = set(given)
+        self.sees_every_solve = bool(self._given - {"no_signal_handler"})  # which is ours
         self._assembles = given.get("pc_type", "python") != "python"
         self._user_rule = not self._given.isdisjoint({"snes_rtol", "snes_atol", "snes_stol"})
         self.user_controlled = self._user_rule or "snes_max_it" in given
@@ -110,7 +67,7 @@ class PetscEngine:
             self._build()
         except PETSc.Error as error:
             self.close()
-            raise InputError(f"PETSc refused its options: {_explained(error)}") from None
+            raise InputError(f"PETSc refused its options: {explained(error)}") from None
 
     def _own(self, petsc_object: Any) -> Any:
         """Left to the garbage collector, objects would pile up, or deadlock at exit."""
@@ -120,32 +77,21 @@ class PetscEngine:
     def _build(self) -> None:
         system, newton, space, N = self._system, self._newton, self._system.space, self._system.N
         comm = self._comm = system.team.outer
-        ranges = [np.diff(cuts).astype(PETSc.IntType) for cuts in space.solved.cuts]
-        da = PETSc.DMDA().create(
-            dim=len(ranges),
-            dof=N * space.count,
-            sizes=[int(lengths.sum()) for lengths in ranges],
-            proc_sizes=space.solved.parts,
-            boundary_type=["periodic" if axis.periodic else "none" for axis in space.solved.axes],
-            stencil_type="box",
-            stencil_width=space.halo,
-            ownership_ranges=ranges,
-            comm=comm,
-        )
         self._sizes = sizes = (space.rows * N, space.total_rows * N)
         self._residual = self._vector(np.empty(system.shape))
         self._solution: tuple[Array, Any] | None = None
 
-        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(system.apply, N), comm=comm)
+        shell = PETSc.Mat().createPython((sizes, sizes), Shell(system.apply, N), comm=comm)
         self._own(shell).setUp()
         snes = self._snes = self._own(PETSc.SNES().create(comm))
         # newtonls copies the iterate through two more vectors, even for full steps. It takes
         # over, with the same iterates, as soon as an option speaks of SNES.
         if not any(key.startswith(("snes_", "npc_")) for key in self._given):
             snes.setType("python")
-            snes.setPythonContext(_Steps(self._full_steps))
-        snes.setDM(self._own(da))
-        snes.setFunction(_Shell(system.residual, N).apply, self._residual)
+            snes.setPythonContext(Steps(self._full_steps))
+        if self.sees_every_solve:  # nothing of ours needs one, and its index sets are as large as a vector
+            snes.setDM(self._own(distributed_array(system)))
+        snes.setFunction(Shell(system.residual, N).apply, self._residual)
         self._matrix: Any = self._own(PETSc.Mat().create(comm)) if self._assembles else None
         if self._matrix is not None:
             self._matrix.setSizes((sizes, sizes), N * space.count)
@@ -165,7 +111,7 @@ class PetscEngine:
             snes.setMaxKSPFailures(10**6)  # `Newton` answers a stall with a stronger preconditioner
             pc = self._own(ksp.getPC())
             pc.setType("python")
-            pc.setPythonContext(_Shell(newton.preconditioner.apply, N))
+            pc.setPythonContext(Shell(newton.preconditioner.apply, N))
         full_steps = (
             {} if "snes_linesearch_type" in self._given else {"snes_linesearch_type": "basic"}
         )
@@ -174,7 +120,7 @@ class PetscEngine:
         ksp.setInitialGuessNonzero(False)  # it would be the last Newton step, which is far larger
         newton.bends = snes.getType() in ("python", "newtonls")
         if snes.getType() == "newtonls":
-            snes.setLineSearchPreCheck(partial(_Shell(self._bend, N).apply, snes))
+            snes.setLineSearchPreCheck(partial(Shell(self._bend, N).apply, snes))
         if "ksp_type" in self._given and ksp.getType() != "preonly":
             newton.preconditioner.trusted = False
         newton.adaptive &= not self._assembles
@@ -229,27 +175,29 @@ class PetscEngine:
         ksp = self._ksp
         self._newton.linear_solved(ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
 
+    def evaluate(self, V: Array) -> None:
+        assert self._solution
+        if self.sees_every_solve:
+            self._solution[1].getArray()  # tells PETSc that the entries have changed
+            self._snes.computeFunction(self._solution[1], self._residual)
+        else:
+            self._system.residual(V, self._array(self._residual))
+
+    def solve(self, V: Array) -> None:
+        assert self._solution
+        operators = self._snes.getJacobian()[:2]
+        self._snes.computeJacobian(self._solution[1], *operators)
+        self._ksp.setOperators(*operators)
+        self._ksp.solve(self._residual, self._snes.getSolutionUpdate())
+        self._count_linear_solve()
+
+    def _array(self, vector: Any) -> Array:
+        return np.asarray(vector.getArray().reshape(self._system.shape))
+
     def _full_steps(self, snes: Any, x: Any) -> None:
-        shape, step, reasons = (
-            self._system.shape,
-            snes.getSolutionUpdate(),
-            PETSc.SNES.ConvergedReason,
-        )
-        shell, matrix = snes.getJacobian()[:2]
-
-        def evaluate() -> Array:
-            x.getArray()  # tells PETSc that the entries have changed
-            snes.computeFunction(x, self._residual)
-            return np.asarray(self._residual.getArray(True).reshape(shape))
-
-        def solve() -> Array:
-            snes.computeJacobian(x, shell, matrix)
-            self._ksp.setOperators(shell, matrix)
-            self._ksp.solve(self._residual, step)
-            self._count_linear_solve()
-            return np.asarray(step.getArray(True).reshape(shape))
-
-        self._verdict = self._newton.iterate(x.getArray().reshape(shape), evaluate, solve)
+        reasons = PETSc.SNES.ConvergedReason
+        vectors = Vectors(self._array(self._residual), self._array(snes.getSolutionUpdate()))
+        self._verdict = self._newton.iterate(self._array(x), vectors, self)
         met = self._verdict is Verdict.CONVERGED
         snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE if met else reasons.DIVERGED_INNER)
 
@@ -292,7 +240,7 @@ class PetscEngine:
             with self._system.team.guard():
                 self._snes.solve(None, x)
         except PETSc.Error as error:
-            raise _as_ours(error) from None
+            raise as_ours(error) from None
         reason = self._snes.getConvergedReason()
         if reason < 0 and self._snes.getType() != "python":
             names = {

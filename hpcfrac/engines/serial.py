@@ -5,38 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.engines.newton import Newton, Verdict
+from hpcfrac.engines.newton import Newton, Vectors, Verdict
 from hpcfrac.linear.krylov import Gmres
 
 
 class SerialEngine:
-    user_controlled = False
+    user_controlled = sees_every_solve = False
     detail = ""
 
     def __init__(self, newton: Newton) -> None:
         system, self._newton = newton.system, newton
         self._gmres = Gmres(system.apply, newton.preconditioner.apply, system.shape, system.team)
-        self._vectors = [np.empty(system.shape) for _ in range(2)]
+        self._vectors = Vectors(np.empty(system.shape), np.empty(system.shape))
 
     def iterate(self, V: Array) -> Verdict:
-        newton, (residual, step) = self._newton, self._vectors
+        return self._newton.iterate(V, self._vectors, self)
 
-        def evaluate() -> Array:
-            newton.system.residual(V, residual)
-            return residual
+    def evaluate(self, V: Array) -> None:
+        self._newton.system.residual(V, self._vectors.residual)
 
-        def solve() -> Array:
-            newton.linearise(V)
-            if newton.preconditioner.direct:
-                newton.preconditioner.apply(residual, step)
-                newton.linear_solved(1, True)
-            else:
-                limits = *newton.krylov_limits(), newton.restart
-                newton.linear_solved(*self._gmres.solve(residual, step, *limits))
-            return step
-
-        return newton.iterate(V, evaluate, solve)
+    def solve(self, V: Array) -> None:
+        newton = self._newton
+        newton.linearise(V)
+        limits = *newton.krylov_limits(), newton.restart
+        residual, step = self._vectors
+        newton.linear_solved(*self._gmres.solve(residual, step, *limits))
 
     def close(self) -> None:
-        self._vectors.clear()
+        self._vectors = Vectors(np.empty(0), np.empty(0))
         self._gmres.release()

@@ -12,10 +12,17 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.compensated import compensated
+from hpcfrac.expressions.symbols import remembered
 
 Values = Mapping[str, Any]
 
 
+@remembered
+def _names(node: Expr) -> frozenset[str]:
+    return frozenset(symbol.name for symbol in node.free_symbols)
+
+
+@remembered
 def _build(node: Expr) -> Callable[[Values], Any]:
     if node.is_Symbol:
         return operator.itemgetter(node.name)
@@ -37,8 +44,8 @@ class Numeric:
         self, expression: Expr, parameters: Mapping[str, float], precise: bool = False
     ) -> None:
         self.expression = expression
-        self.variables = {s.name for s in expression.free_symbols} - set(parameters)
-        used = {s.name for s in expression.free_symbols} & set(parameters)
+        self.variables = {name for name in _names(expression) if name not in parameters}
+        used = _names(expression) - self.variables
         self._parameters = {name: np.float64(parameters[name]) for name in used}
         self._function = compensated(expression, _build) if precise else _build(expression)
 

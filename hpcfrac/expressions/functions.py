@@ -15,6 +15,7 @@ import sympy
 from sympy import Expr, S
 
 from hpcfrac.arrays import Array
+from hpcfrac.expressions.symbols import remembered
 
 NEAR_ZERO = 1e-100  # where the slope of a root at zero is taken
 
@@ -43,6 +44,7 @@ class Call(sympy.Function):
         return type(self).slope(*self.args, *changes)
 
 
+@remembered
 def derivative(expression: Expr, symbol: sympy.Symbol) -> Expr:
     return expression._eval_derivative(symbol) if expression.has(symbol) else S.Zero
 

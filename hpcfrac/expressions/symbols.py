@@ -7,7 +7,7 @@ its axes, as in ``u#1_xy``. A parameter whose name could be taken for a variable
 from __future__ import annotations
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 import sympy
 from sympy import Expr
@@ -21,6 +21,10 @@ LAG, ORDER = sympy.Symbol("#lag"), sympy.Symbol("order")  # of a kernel, and of 
 SHARE = sympy.Symbol("s")  # of the way along a grid
 
 _JET = re.compile(r"u(?:#(\d+))?(?:_([xyz]+))?")
+
+
+#: For what is asked of the same expressions again and again, in a solve and from one to the next.
+remembered = lru_cache(1024, typed=True)
 
 
 def unknown(index: int, axes: str = "") -> sympy.Symbol:
@@ -51,14 +55,21 @@ JETS = tuple(jet(order) for order in range(limits.Q + limits.DERIVATIVE_IN_K + 1
 
 def jets_in(expression: Expr) -> dict[sympy.Symbol, tuple[int, str]]:
     """The unknowns and their derivatives that an expression holds, in a fixed order."""
-    found = {symbol: own for symbol in expression.free_symbols if (own := unknown_of(symbol))}
-    return dict(sorted(found.items(), key=lambda item: item[1]))
+    return dict(_jets(expression))
 
 
+@remembered
+def _jets(expression: Expr) -> tuple[tuple[sympy.Symbol, tuple[int, str]], ...]:
+    found = ((symbol, own) for symbol in expression.free_symbols if (own := unknown_of(symbol)))
+    return tuple(sorted(found, key=lambda item: item[1]))
+
+
+@remembered
 def holds_u(expression: Expr) -> bool:
     return any(map(unknown_of, expression.free_symbols))
 
 
+@remembered
 def highest_derivative(expression: Expr) -> int:
     return max((len(axes) for _, axes in jets_in(expression).values()), default=0)
 

@@ -53,21 +53,22 @@ def factor(
     shifts: Array,
     lower: Array,
     upper: Array,
-    mass: Array,
     rest: Array,
+    mass: Array,
     joined: int,
 ) -> None:
     """Store the reciprocal pivots, and the spike over the pivots if the piece is `joined`.
 
     `carry` has one slot for each vector of lanes. Its rows are the current row's excess, its
-    spike, the neighbour's fill-in, and what the neighbour's excess has gained.
+    spike, the neighbour's fill-in, and what the neighbour's excess has gained. A single `mass`
+    serves every row.
     """
     rows, width = len(pivots), LANES or pivots.shape[1]
     slots = carry.shape[1]
     excess = pointer(carry)
     spike, fill, gained = moved(excess, slots), moved(excess, 2 * slots), moved(excess, 3 * slots)
     for j in range(rows):
-        own_mass, own_rest = splat(mass[j]), complex_from_real(rest[j])
+        own_mass, own_rest = splat(mass[j if len(mass) > 1 else 0]), complex_from_real(rest[j])
         below = lower[j + 1] if j + 1 < rows else 0.0
         for slot in range(0, width, WIDTH):
             n = min(slot, width - WIDTH)
@@ -89,7 +90,7 @@ def factor(
             _flush(spike, 2 * slots, 1e-150 * abs(below))
 
 
-@kernel("out2 out2 in2 in2 in2 in1 in1 i i out1")
+@kernel("out2 out2 in2 in2 in2 in1 in1 i i i out1")
 def forward(
     swept: Array,
     carry: Array,
@@ -100,12 +101,14 @@ def forward(
     upper: Array,
     joined: int,
     way: int,
+    closes: int,
     scratch: Array,
 ) -> None:
     """Take `right` to the lanes and eliminate downwards, into `swept`.
 
     The rows of `carry` are the last value, the neighbour's fill-in, and the sum that the
-    neighbour's right side gains. The last row's value is left undivided.
+    neighbour's right side gains. If these rows are those that close the piece,
+    the last one's value is left undivided.
     """
     rows, width, N = len(swept), LANES or swept.shape[1], LANES or right.shape[1]
     work, value, slots = pointer(scratch), pointer(carry), carry.shape[1]
@@ -123,7 +126,7 @@ def forward(
             for i in range(count):
                 at = (top + way * i) * width + n
                 y = fma(splat(pointer(lower)[first + i]), y, load(work, at))
-                if first + i < rows - 1:
+                if first + i < rows - closes:
                     prefetch(target, at + way * AHEAD)
                     inverse = load(inverses, i * width + n)
                     y = complex_product(y, inverse)
@@ -138,7 +141,7 @@ def forward(
             _flush(fill, slots, 1e-150 * abs(upper[first]))
 
 
-@kernel("out2 out2 in2 in2 in2 in2 in1 i i out1")
+@kernel("out2 out2 in2 in2 in2 in2 in1 i i i out1")
 def backward(
     out: Array,
     carry: Array,
@@ -149,6 +152,7 @@ def backward(
     upper: Array,
     joined: int,
     way: int,
+    closes: int,
     scratch: Array,
 ) -> None:
     """Substitute upwards and take the lanes back to `out`, which may be `swept` itself.
@@ -171,7 +175,7 @@ def backward(
             n, x, beside = min(slot, width - WIDTH), load(value, slot), load(neighbour, slot)
             for i in range(count - 1, -1, -1):
                 at, stored = (top + way * i) * width + n, i * width + n
-                if first + i < rows - 1:
+                if first + i < rows - closes:
                     prefetch(own, at + way * back)
                     y = load(own, at)
                     if joined:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.expressions.symbols import T
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.problem.signals import Samples, signals_of
 from hpcfrac.problem.switches import Switches, resolution
@@ -82,7 +81,7 @@ class Timeline:
         switches = Switches(model, self._signals)
         # Past alpha = 1, u overshoots zero, where a power of it has a kink.
         self.hidden_roughness = switches.hidden or (has_powers and model.alpha > 1)
-        self.data_vary = any(formula.has(T) for _, formula, _ in model.formulas())
+        self.data_vary = model.data_vary
         span, breaks = model.span, switches.breaks(model.time.breakpoints)
         self.segments: list[Segment] = []
         start, last_data = 0.0, span

@@ -58,6 +58,8 @@ class Axis:
 
     def sample(self, count: int) -> Array:
         """At most `count` of the points, with both ends."""
+        if count >= self.M + 2:
+            return self.all_points()
         return self.position(np.unique(np.linspace(0, self.M + 1, count).round().astype(int)))
 
     def gap(self, nodes: Indices) -> Array:

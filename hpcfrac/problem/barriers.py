@@ -199,5 +199,6 @@ def barriers_of(model: Model, key: str, expression: Expr) -> list[Barrier]:
     return [
         Barrier(model, key, part)
         for part in parts
-        if not _hides_nothing(part) and (len(jets_in(part)) > 1 or len(_directions(model, part)) > 1)
+        if not _hides_nothing(part)
+        and (len(jets_in(part)) > 1 or len(_directions(model, part)) > 1)
     ]

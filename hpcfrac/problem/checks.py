@@ -144,7 +144,7 @@ def uncovered(call: TableCall | FieldCall, least: float, most: float, axis: int 
     return f"the table {call.label} covers [{covered}]{along}, but is needed on [{needed}]"
 
 
-def _typical_state(model: LineModel) -> dict[str, Array]:
+def _typical_state(model: LineModel, derivatives: int) -> dict[str, Array]:
     """u and its derivatives as the data suggest them; with no data, a small positive u."""
     x = model.sample_points(_PROBES)["x"]
     u = np.zeros_like(x)
@@ -155,7 +155,7 @@ def _typical_state(model: LineModel) -> dict[str, Array]:
             if end.value is not None and not u.any():
                 u += model.numeric(end.value)(x=position, t=model.span / 2)
         state = [u if u.any() else u + 1e-3]
-        for _ in range(total_order(model)):
+        for _ in range(derivatives):
             state.append(np.gradient(state[-1], x))
     return {jet(d).name: values[:, None] for d, values in enumerate(state)}
 
@@ -167,7 +167,13 @@ def ill_posed(model: LineModel, K: Expr) -> str | None:
     if |arg mu| >= alpha pi / 2.
     """
     n, r = total_order(model), highest_derivative(K)
-    leading = model.everywhere(_leading(model, K), None, **_typical_state(model))
+    slope = _leading(model, K)
+    state = _typical_state(model, highest_derivative(slope)) if holds_u(slope) else {}
+    leading = (
+        model.everywhere(slope, None, **state)
+        if slope.free_symbols
+        else np.array(model.value(slope))
+    )
     leading = np.where(np.isfinite(leading), leading, 0.0)
     if not leading.any():
         return None

@@ -150,7 +150,7 @@ class Model:
         along = [axis.sample(max(round(most ** (1 / max(free, 1))), 2)) for axis in self.axes]
         if face is not None:
             along[face // 2] = np.array([self.axes[face // 2].interval[face % 2]])
-        grids = np.meshgrid(*along, indexing="ij")
+        grids = np.meshgrid(*along, indexing="ij") if len(along) > 1 else along
         return {axis.name: grid.ravel() for axis, grid in zip(self.axes, grids, strict=True)}
 
     def everywhere(self, expression: Expr, face: int | None = None, **state: Array) -> Array:
@@ -175,8 +175,13 @@ class Model:
     def initial_key(self, index: int) -> str:
         return f"initial.{'values' if self.short else self.unknowns[index]}"
 
+    @cached_property
+    def data_vary(self) -> bool:
+        """Whether any formula depends on t."""
+        return any(formula.has(T) for _, formula, _ in self.formulas())
+
     def on_face(self, expression: Expr, face: int | None) -> Expr:
-        if face is None:
+        if face is None or not expression.has(COORDINATES[face // 2]):
             return expression
         place = sympy.Float(self.axes[face // 2].interval[face % 2])
         return expression.xreplace({COORDINATES[face // 2]: place})

@@ -57,7 +57,7 @@ def monotone_power(model: Model, index: int) -> Special:
         q, K = model.q, model.K
     elif (potential := integrated(K, 0)) is not None:
         q, K = 2, potential
-    if K.has(Operator) or not holds_u(K):
+    if K.has(Operator) or not holds_u(K) or u == K:
         return None
     jets, r = list(jets_in(K)), highest_derivative(K)
     top, n = unknown(index, "x" * r), q + r

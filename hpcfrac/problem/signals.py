@@ -176,6 +176,8 @@ class Signal:
 
 
 def signals_of(model: Model) -> list[Signal]:
+    if not model.data_vary:
+        return []
     points, typical = model.sample_points(_SCANNED_POSITIONS), []
     for data in model.initial:
         start = model.numeric(data[0])(**points) if data else np.zeros(1)

@@ -115,6 +115,8 @@ class Switches:
     def breaks(self, declared: tuple[float, ...]) -> list[Break]:
         """The declared breakpoints and those found, in order, with neighbours merged."""
         model = self._model
+        if not (declared or self._opaque or self._in_time):
+            return []
         found = [pair for signal in self._opaque for pair in _jumps(signal)]
         close = resolution(model, model.span)
         times = np.union1d(np.linspace(0, model.span, 1025), [*declared, *np.ravel(found)])

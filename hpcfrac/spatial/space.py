@@ -90,6 +90,12 @@ class Inverse(Protocol):
     def solve(self, right: Array, out: Array) -> None: ...
 
 
+class TiledInverse(Inverse, Protocol):
+    def step(self, V: Array, work: Array) -> tuple[float, float]:
+        """Subtract the solve of V's residual from V, each tile while it is in the cache. Gives
+        this rank's squared norms of V and of the step."""
+
+
 class Space(ABC):
     layout: Layout  # of all the nodes, as the output has them
     solved: Layout  # of the points that have rows
@@ -292,6 +298,10 @@ class System(ABC):
     @abstractmethod
     def inverts(self, exact: bool) -> bool:
         """Whether that inverse needs no Krylov method around it."""
+
+    def steps_in_tiles(self, exact: bool) -> bool:
+        """Whether that inverse is a `TiledInverse`, and Newton's steps are best left to it."""
+        return False
 
     def rounding(self, V: Array | None, exact: bool, in_time: float = 0.0) -> float:
         """eps times the condition number of that inverse. Past 1 it has no digit left."""

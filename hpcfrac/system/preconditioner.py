@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from importlib import import_module
+from typing import cast
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime import resources
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.space import System, TiledInverse
 
 
 class Preconditioner:
@@ -59,3 +60,7 @@ class Preconditioner:
     def apply(self, right: Array, out: Array) -> None:
         with self._system.clock.event("Precondition"):
             self._active.solve(right, out)
+
+    def step_in_tiles(self, V: Array, work: Array) -> tuple[float, float]:
+        with self._system.clock.event("Precondition"):
+            return cast(TiledInverse, self._active).step(V, work)

@@ -11,6 +11,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.spatial.line.boundary import EndSlopes
 from hpcfrac.spatial.line.grid import Grid
 from hpcfrac.spatial.line.jacobian import Coefficients
+from hpcfrac.spatial.line.kernels import add_bands
 from hpcfrac.spatial.line.operator import EndData, Operator, Slope, part
 from hpcfrac.spatial.line.stencils import Stencil
 
@@ -20,17 +21,15 @@ def interior_bands(
 ) -> Array:
     """The bands of `outer` over the sum of the slopes times their `inner` stencils."""
     scheme, width = grid.scheme, grid.bandwidth
-    constant = all(isinstance(slope, float) for slope in slopes.values())
-    bands = np.zeros((2 * width + 1, 1 if constant else grid.rows, lanes))
-    for d, slope in slopes.items():
-        scale = grid.dx ** (scheme.q + d)
-        for j, outer_weight in enumerate(outer.floats.tolist(), outer.first):
-            values = part(slope, j - scheme.outer.first, grid.rows)
-            for k, inner_weight in enumerate(inner[d].floats.tolist(), inner[d].first):
-                bands[width + j + k] += outer_weight / scale * inner_weight * values
-    if constant:
-        row, bands = bands, np.empty((len(bands), grid.rows, lanes))
-        bands[...] = row
+    bands = (np.empty if slopes else np.zeros)((2 * width + 1, grid.rows, lanes))
+    for number, (d, slope) in enumerate(slopes.items()):
+        values = (
+            np.full((1, 1), slope)
+            if isinstance(slope, float)
+            else slope[outer.first - scheme.outer.first :]
+        )
+        weights = outer.floats / grid.dx ** (scheme.q + d), inner[d].floats
+        add_bands(bands, values, *weights, width + outer.first + inner[d].first, number == 0)
     return bands
 
 

@@ -18,7 +18,7 @@ from hpcfrac.errors import InputError, shown_time
 from hpcfrac.expressions.code import emit, hoist
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import Call, continued
-from hpcfrac.expressions.symbols import JETS, holds_u
+from hpcfrac.expressions.symbols import JETS, holds_u, jets_in, remembered
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.jit import Kernel, generated
 
@@ -58,6 +58,35 @@ def sample(data: Numeric, key: str, x: Array, times: Array, t0: float, margin: i
     return values
 
 
+def _orders(expression: Expr) -> list[int]:
+    return sorted(len(axes) for _, axes in jets_in(expression).values())
+
+
+@remembered
+def _split(expression: Expr) -> tuple[Expr, dict[Expr, sympy.Symbol]]:
+    hoisted: dict[Expr, sympy.Symbol] = {}
+    return hoist(expression, hoisted), hoisted
+
+
+@remembered
+def _kernel(core: Expr, scalars: tuple[str, ...], varying: tuple[str, ...]) -> Kernel | None:
+    if not holds_u(core) or not all(c.code or c.func == continued for c in core.atoms(Call)):
+        return None
+    arrays = [*(JETS[d].name for d in _orders(core)), *varying]
+    names = {sympy.Symbol(name): f"{name}[i]" for name in arrays}
+    names |= {sympy.Symbol(name): name for name in scalars}
+    lines: list[str] = []
+    lines.append(f"out[i] = {emit(core, names, lines)}")
+    prologue = [f"{name} = scalars[{k}]" for k, name in enumerate(scalars)]
+    prologue += [f"{name} = {name}.flat" for name in arrays]
+    source = _TEMPLATE.format(
+        arrays=", ".join(arrays),
+        prologue="\n".join(" " * 4 + line for line in prologue),
+        body="\n".join(" " * 8 + line for line in lines),
+    )
+    return generated(source, "out2 in1" + " in2" * len(arrays))
+
+
 class Field:
     """An expression at a fixed set of points in space, and the nodes of the current slab."""
 
@@ -65,10 +94,9 @@ class Field:
         self.key, self._t0, self._margin = key, model.t[0], margin
         self.depends_on_u = holds_u(expression)
         self.variables = model.numeric(expression).variables
-        self.orders = sorted(JETS.index(s) for s in expression.free_symbols if s in JETS)
+        self.orders = _orders(expression)
 
-        hoisted: dict[Expr, sympy.Symbol] = {}
-        core = hoist(expression, hoisted)
+        core, hoisted = _split(expression)
         coefficients = {symbol.name: model.numeric(part) for part, symbol in hoisted.items()}
         self._varying = {name: c for name, c in coefficients.items() if c.variables}
         self._scalars = {name: float(c()) for name, c in coefficients.items() if not c.variables}
@@ -78,23 +106,7 @@ class Field:
         self._arrays: dict[str, Array] = {}
 
         self._numeric = Numeric(core, self._scalars)
-        compilable = all(call.code or call.func == continued for call in core.atoms(Call))
-        self.kernel = self._generate(core) if self.depends_on_u and compilable else None
-
-    def _generate(self, core: Expr) -> Kernel:
-        arrays = [JETS[d].name for d in self.orders] + list(self._varying)
-        names = {sympy.Symbol(name): f"{name}[i]" for name in arrays}
-        names |= {sympy.Symbol(name): name for name in self._scalars}
-        lines: list[str] = []
-        lines.append(f"out[i] = {emit(core, names, lines)}")
-        prologue = [f"{name} = scalars[{k}]" for k, name in enumerate(self._scalars)]
-        prologue += [f"{name} = {name}.flat" for name in arrays]
-        source = _TEMPLATE.format(
-            arrays=", ".join(arrays),
-            prologue="\n".join(" " * 4 + line for line in prologue),
-            body="\n".join(" " * 8 + line for line in lines),
-        )
-        return generated(source, "out2 in1" + " in2" * len(arrays))
+        self.kernel = _kernel(core, tuple(self._scalars), tuple(self._varying))
 
     @property
     def stored_arrays(self) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache, partial
+
 import numpy as np
 
 from hpcfrac.arrays import Array
@@ -9,13 +11,15 @@ from hpcfrac.linear.banded import PartitionedBand
 from hpcfrac.linear.blocks import BlockTridiagonal
 from hpcfrac.linear.modes import ModeCache, Modes
 from hpcfrac.linear.vectors import take_step
+from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.spatial.line.bands import jacobian_diagonals, spatial_bands
 from hpcfrac.spatial.line.boundary import EndSlopes
 from hpcfrac.spatial.line.jacobian import Coefficients, Jacobian
 from hpcfrac.spatial.line.kernels import BLOCK, NOTHING
-from hpcfrac.spatial.line.operator import Scratch, Slope
+from hpcfrac.spatial.line.operator import Scratch, Slope, Tile
 from hpcfrac.spatial.line.pairs import WELL_CONDITIONED, ShiftedPairs, may_need_pairs
 from hpcfrac.spatial.line.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
+from hpcfrac.spatial.line.slab import rows_of
 
 _SAMPLED_ROWS = 512
 
@@ -65,7 +69,7 @@ class Fast:
             )
 
         def at_rows(values: Slope) -> Array:
-            return np.full(rows, values) if isinstance(values, float) else values[:, 0]
+            return np.broadcast_to(values, rows) if isinstance(values, float) else values[:, 0]
 
         ends = {}
         for side, end in c.ends.items():
@@ -115,6 +119,22 @@ class Fast:
             solver.solve(rest, more)
             take_step(out, more, scratch)
 
+    def step(self, V: Array, work: Array) -> tuple[float, float]:
+        solver, system = self._solvers[0], self._system
+        squares: dict[Tile, tuple[float, float]] = {}
+
+        def take(tile: Tile, step: Array, scratch: Scratch) -> None:
+            squares[tile] = take_step(rows_of(V, tile), step, scratch("sums", 2 * WIDTH))
+
+        if len(self._solvers) == 1 and isinstance(solver, ShiftedTridiagonals):
+            solver.solve_tiles(system.residual_by_tiles(V), work, take)
+        else:
+            system.residual(V, residual := self._buffers("residual", *V.shape))
+            self.solve(residual, work)
+            take((0, len(V)), work, self._buffers)
+        of_v, of_step = np.sum([squares[tile] for tile in sorted(squares)], axis=0)
+        return of_v, of_step
+
 
 class Exact:
     """Block-banded elimination of the Jacobian itself: O(M N^3) work and O(M N^2) memory."""
@@ -142,6 +162,7 @@ class Small:
         self._jacobian, self._system = jacobian, jacobian.system
         self._blocks = BlockTridiagonal(self._system.grid.total_rows, self._system.N)
         self._entries: list[Array] = []
+        self._filled = lru_cache(2)(partial(np.full, self._system.shape))
 
     def _whole(self, rows: Array) -> Array:
         team = self._system.team
@@ -151,7 +172,7 @@ class Small:
         system, c = self._system, self._jacobian.coefficients
         if not (self._entries and system.autonomous):
             at_rows = (
-                np.full(system.shape, values) if isinstance(values, float) else values
+                self._filled(values) if isinstance(values, float) else values
                 for values in (c.mass, c.reaction)
             )
             bands = spatial_bands(system.operator, c, system.N)

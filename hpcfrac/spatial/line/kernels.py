@@ -14,6 +14,8 @@ from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, prefetch, spl
 NOTHING = np.empty((0, 0))
 """Stands for an absent array, so that each kernel has one signature."""
 
+_CHUNK = 512  # values that stay in the first-level cache
+
 BLOCK = 8
 """Rows that go through all the steps of a kernel together."""
 
@@ -87,6 +89,30 @@ def balance(
             _less_scaled(target, moved(pointer(spatial), first), scale, size)
         if len(source):
             _less_scaled(target, moved(pointer(source), first), 1.0, size)
+
+
+@kernel("out3 in2 in1 in1 i i")
+def add_bands(
+    bands: Array, slope: Array, outer: Array, inner: Array, first: int, clears: int
+) -> None:
+    """Band ``first + j + k`` gains ``outer[j] * inner[k]`` times the slope j rows on. A slope of
+    one value serves everywhere. The bands start from zero if it `clears` them."""
+    lanes, size, way = bands.shape[2], bands[0].size, int(slope.size > 1)
+    for start in range(0, size, _CHUNK):
+        count = min(_CHUNK, size - start)
+        for band in range(len(bands) * clears):
+            target = moved(pointer(bands), band * size + start)
+            for i in range(count):
+                target[i] = 0.0
+        for j in range(len(outer)):
+            source = moved(pointer(slope), (start + j * lanes) * way)
+            for k in range(len(inner)):
+                target, weight = (
+                    moved(pointer(bands), (first + j + k) * size + start),
+                    outer[j] * inner[k],
+                )
+                for i in range(count):
+                    target[i] += weight * (source[i] if way else source[0])
 
 
 @kernel("out2 in2 i in1 f out1")

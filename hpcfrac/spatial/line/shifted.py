@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from hpcfrac.linear.interface import InterfaceSystem
 from hpcfrac.linear.modes import Modes
 from hpcfrac.runtime.threads import split
 from hpcfrac.spatial.line.jacobian import Coefficients
-from hpcfrac.spatial.line.operator import Scratch
-from hpcfrac.spatial.line.slab import SlabSystem
+from hpcfrac.spatial.line.operator import Scratch, Tile, tiles
+from hpcfrac.spatial.line.slab import SlabSystem, rows_of
 
 _ROWS_FOR_A_THREAD = 2048
 _LARGE_SHIFT = 1e100  # the kernels square their pivots
@@ -81,7 +82,7 @@ class ShiftedTridiagonals:
         return np.asarray(carry.view(complex)[..., self._first_slots])
 
     def _take(self, pencil: Pencil) -> None:
-        """Each piece's lower, upper, mass and rest, in the order of its elimination."""
+        """Each piece's lower, upper, rest and mass, in the order of its elimination."""
         system, grid = self._system, self._system.grid
         self._pencil, (lower, diagonal, upper) = pencil, pencil.bands
         outside = np.zeros(1), np.zeros(1)  # the neighbours' entries in our first and last columns
@@ -97,11 +98,10 @@ class ShiftedTridiagonals:
             before = upper[j - 1] if j else outside[0][0]
             after = lower[j + 1] if j + 1 < grid.rows else outside[1][0]
             rest[j] -= before + diagonal[j] + after
+        mass = pencil.mass
         self._entries = [
-            [
-                np.ascontiguousarray(a[own][::way])
-                for a in (*(lower, upper)[::way], pencil.mass, rest)
-            ]
+            [np.ascontiguousarray(a[own][::way]) for a in (*(lower, upper)[::way], rest)]
+            + [np.ascontiguousarray(mass[own][::way] if mass.strides[0] else mass[:1])]
             for own, way in zip(self._pieces, self._ways, strict=True)
         ]
 
@@ -142,15 +142,42 @@ class ShiftedTridiagonals:
             self._interface = InterfaceSystem(blocks[..., None, None])
 
     def solve(self, right: Array, out: Array) -> None:
+        self.solve_tiles(lambda tile, scratch: rows_of(right, tile), out)
+
+    def _runs(self, k: int, tiled: bool) -> list[tuple[Tile, slice, bool]]:
+        """A piece's tiles in the order of elimination: with their factors, and which is last."""
+        piece, rows = self._pieces[k], self._pieces[k].stop - self._pieces[k].start
+        return [
+            (
+                (piece.start + a, piece.start + b)
+                if self._ways[k] > 0
+                else (piece.stop - b, piece.stop - a),
+                slice(a, b),
+                b == rows,
+            )
+            for a, b in (tiles(rows, self._system.N) if tiled else [(0, rows)])
+        ]
+
+    def solve_tiles(
+        self,
+        right: Callable[[Tile, Scratch], Array],
+        out: Array,
+        take: Callable[[Tile, Array, Scratch], None] | None = None,
+    ) -> None:
+        """`right` gives the right side tile by tile. If the solution is for `take`, it gets that
+        likewise, and `out` is only work space."""
         system, modes, pieces = self._system, self._modes, self._pieces
         width = self._pivots.shape[1]
         swept = out if width == system.N else self._buffers("swept", *self._pivots.shape)
         carry = self._carry(0.0, self._above, 0.0)
 
         def down(k: int, thread: int) -> None:
-            own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
-            factors = self._pivots[own], *self._entries[k][:2], self._joined[k], self._ways[k]
-            self._forward(swept[own], carry[k], right[own], modes.into_lanes, *factors, work)
+            scratch, (lower, upper, _, _) = system.scratch[thread], self._entries[k]
+            for tile, own, last in self._runs(k, bool(take)):
+                vectors = rows_of(swept, tile), carry[k], right(tile, scratch), modes.into_lanes
+                factors = self._pivots[pieces[k]][own], lower[own], upper[own], self._joined[k]
+                work = scratch("strip", sweeps.STRIP * width)
+                self._forward(*vectors, *factors, self._ways[k], last, work)
 
         system.threads.each(down, range(len(pieces)))
         last, _, gained = system.team.stack(self._lanes(carry)).transpose(1, 0, 2)
@@ -162,14 +189,20 @@ class ShiftedTridiagonals:
         carry = self._carry(last[mine][:, self._slots], last[mine - 1][:, self._slots])
 
         def up(k: int, thread: int) -> None:
-            own, work = pieces[k], system.scratch[thread]("strip", sweeps.STRIP * width)
-            factors = (
-                self._pivots[own],
-                self._spikes[own],
-                self._entries[k][1],
-                self._joined[k],
-                self._ways[k],
-            )
-            self._backward(out[own], carry[k], swept[own], modes.out_of_lanes, *factors, work)
+            scratch, piece = system.scratch[thread], pieces[k]
+            for tile, own, last in reversed(self._runs(k, bool(take))):
+                solved = (
+                    scratch("step", tile[1] - tile[0], system.N) if take else rows_of(out, tile)
+                )
+                vectors = solved, carry[k], rows_of(swept, tile), modes.out_of_lanes
+                factors = (
+                    self._pivots[piece][own],
+                    self._spikes[piece][own],
+                    self._entries[k][1][own],
+                )
+                work = scratch("strip", sweeps.STRIP * width)
+                self._backward(*vectors, *factors, self._joined[k], self._ways[k], last, work)
+                if take:
+                    take(tile, solved, scratch)
 
         system.threads.each(up, range(len(pieces)))

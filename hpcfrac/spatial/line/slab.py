@@ -15,7 +15,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.block import TimeBlock
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import T, U, jet
+from hpcfrac.expressions.symbols import U, jet
 from hpcfrac.linear.vectors import magnitude, take_step
 from hpcfrac.problem.model import Model
 from hpcfrac.runtime.clock import Clock
@@ -85,7 +85,7 @@ class SlabSystem:
         variables = set().union(
             *(f.variables for f in coefficients), *(e.slope_variables for e in ends)
         )
-        self._bound, self._data_vary = False, any(g.has(T) for _, g, _ in model.formulas())
+        self._bound, self._data_vary = False, model.data_vary
         self.linear = variables <= {"x", "t"}
         #: Whether the Jacobian depends on the slab through C alone.
         self.autonomous = variables <= {"x"}
@@ -109,7 +109,7 @@ class SlabSystem:
 
     def kernels(self) -> list[Kernel]:
         compiled = [field.kernel for field in self.fields if field.kernel]
-        return [self.balance, kernels.stencil, magnitude, take_step, *compiled]
+        return [self.balance, kernels.stencil, kernels.add_bands, magnitude, take_step, *compiled]
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -153,6 +153,15 @@ class SlabSystem:
         ends = self.boundaries
         return [ends[side].data(V[-side]) if side in ends else EndData() for side in (0, 1)]
 
+    def _start_halos(
+        self, V: Array, ends: Sequence[EndData], halos: tuple[Array, Array]
+    ) -> Callable[[], object]:
+        """Call the result to wait for the neighbours' rows."""
+        for side in self.boundaries:
+            self.operator.fill_halo(side, halos[side], V, ends[side])
+        halo = len(halos[0])
+        return self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
+
     def sweep(
         self,
         V: Array,
@@ -168,15 +177,11 @@ class SlabSystem:
         if len(self.tiles) == 1:
             window = self.scratch[0]("window", len(V) + 2 * halo, self.N)
             window[halo:-halo], halos = V, (window[:halo], window[-halo:])
-            if len(self.boundaries) < 2:
-                self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)()
-            for side in self.boundaries:
-                self.operator.fill_halo(side, halos[side], V, ends[side])
+            self._start_halos(V, ends, halos)()
             work(window, self.tiles[0], self.scratch[0])
             return
         halos = (np.zeros((halo, self.N)), np.zeros((halo, self.N)))
-        wait = self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
-        padded = Padded(V, halos)
+        wait, padded = self._start_halos(V, ends, halos), Padded(V, halos)
 
         def run(tile: Tile, thread: int) -> None:
             work(padded.window(tile, self.scratch[thread]), tile, self.scratch[thread])
@@ -185,8 +190,6 @@ class SlabSystem:
             runs = split(len(inner), len(inner) if tiled else min(self.threads.count, len(inner)))
             self.threads.each(run, [(inner[a][0], inner[b - 1][1]) for a, b in runs])
         wait()
-        for side in self.boundaries:
-            self.operator.fill_halo(side, halos[side], V, ends[side])
         for tile in (self.tiles[0], self.tiles[-1]):
             run(tile, 0)
 
@@ -227,15 +230,43 @@ class SlabSystem:
         work = scratch("block", kernels.BLOCK * self.N)
         self.balance(out, *time, self.CT, values, factor * self.operator.scale, source, work)
 
+    def _residual_on(
+        self,
+        V: Array,
+        ends: Sequence[EndData],
+        window: Array,
+        tile: Tile,
+        scratch: Scratch,
+        out: Array,
+    ) -> Array:
+        time = self.state_values(V, tile, scratch), rows_of(self.block.known, tile), NOTHING
+        source = self.row_values(self.source, V, tile, scratch)
+        K = self.K_values(window, tile, ends, scratch)
+        self.combine(out, time, K, source, scratch)
+        self.operator.seal(out, K[0], tile, ends)
+        return out
+
     def residual(self, V: Array, out: Array) -> None:
         ends = self.end_data(V)
 
         def work(window: Array, tile: Tile, scratch: Scratch) -> None:
-            time = self.state_values(V, tile, scratch), rows_of(self.block.known, tile), NOTHING
-            source = self.row_values(self.source, V, tile, scratch)
-            K = self.K_values(window, tile, ends, scratch)
-            self.combine(rows_of(out, tile), time, K, source, scratch)
-            self.operator.seal(rows_of(out, tile), K[0], tile, ends)
+            self._residual_on(V, ends, window, tile, scratch, rows_of(out, tile))
 
         with self.clock.event("Residual"):
             self.sweep(V, ends, work, tiled=not self.one_kernel or bool(self.state or self.source))
+
+    def residual_by_tiles(self, V: Array) -> Callable[[Tile, Scratch], Array]:
+        """For any tile, into the scratch. Every rank must call this."""
+        ends = self.end_data(V)
+        halos = (
+            np.zeros((self.grid.scheme.halo, self.N)),
+            np.zeros((self.grid.scheme.halo, self.N)),
+        )
+        self._start_halos(V, ends, halos)()
+        padded = Padded(V, halos)
+
+        def on(tile: Tile, scratch: Scratch) -> Array:
+            out = scratch("residual", tile[1] - tile[0], self.N)
+            return self._residual_on(V, ends, padded.window(tile, scratch), tile, scratch, out)
+
+        return on

@@ -130,6 +130,9 @@ class LineSystem(System):
     def inverts(self, exact: bool) -> bool:
         return self.autonomous or (exact and self._condition < WELL_CONDITIONED)
 
+    def steps_in_tiles(self, exact: bool) -> bool:
+        return not exact and self._grid.bandwidth == 1 and self._slab.lanes > 0 and self.N <= 14
+
     def rounding(self, V: Array | None, exact: bool, in_time: float = 0.0) -> float:
         """`in_time` is the least that the inverse of the time block is taken to be. The fast solves
         are exempt if tridiagonal, and else lose digits only in the rows beside the ends."""
