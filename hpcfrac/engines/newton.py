@@ -26,6 +26,8 @@ from hpcfrac.system.roots import bent_step
 _STALL = 12  # Krylov steps, after which the exact preconditioner is the cheaper one
 _SMALL_STEP, _FEW = 1e-3, 5
 _TARGET = 1e-15
+_BRISK = 0.2  # of the step before
+_CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 
 
 class Verdict(Enum):
@@ -88,6 +90,7 @@ class Newton:
         #: The relative error at which it stops.
         self.target = _TARGET
         self.between_steps: Callable[[], bool] = lambda: False
+        self._tries_chords = self.adaptive
         self.begin(1)
 
     def begin(self, most_steps: int) -> None:
@@ -99,7 +102,7 @@ class Newton:
         self._sizes: list[float] = []
         self._norm = self._forcing = 0.0
         self._linear_failures = self._last_krylov = 0
-        self._halved = False
+        self._halved, self._chords = False, self._tries_chords
 
     @property
     def steps(self) -> int:
@@ -153,10 +156,8 @@ class Newton:
         while True:
             number += 1
             direct = self.preconditioner.direct and not solver.sees_every_solve
-            if direct and self.system.steps_in_tiles(self.preconditioner.exact):
-                self.linearise(V)
-                squares = self.preconditioner.step_in_tiles(V, vectors.step)
-                self.linear_solved(1, True)
+            if not solver.sees_every_solve and self._in_tiles():
+                squares = self._step_in_tiles(V, vectors.step)
             else:
                 residual, step = vectors
                 solver.evaluate(V)
@@ -174,6 +175,28 @@ class Newton:
                 squares = take_step(V, self.bent(V, step), scratch)
             if verdict := self.judge(number, *map(math.sqrt, team.sum(squares).tolist())):
                 return verdict
+
+    def _in_tiles(self) -> bool:
+        """Such a step costs half a Krylov step. So it is taken with a preconditioner that is only
+        nearly the inverse too, for as long as the steps shrink fast."""
+        if self.system.roots or not self.system.steps_in_tiles(self.preconditioner.exact):
+            return False
+        if self.preconditioner.direct:
+            return True
+        if self._chords and self.steps > 1 and self._sizes[-1] > _BRISK * self._sizes[-2]:
+            self._chords = False
+            self._tries_chords &= self._sizes[-1] < self.system.floor
+        return self._chords
+
+    def _step_in_tiles(self, V: Array, work: Array) -> tuple[float, float]:
+        if self._sizes[-1:] and self._sizes[-1] < _CHORD and not self.preconditioner.direct:
+            self.counts.krylov += 1
+        else:
+            self.linearise(V)
+            self.linear_solved(1, True)
+        if not self.preconditioner.direct:
+            self._forcing = _BRISK
+        return self.preconditioner.step_in_tiles(V, work)
 
     def bent(self, V: Array, step: Array) -> Array:
         """The step to take. Where the iterates jump to and fro over a kink, it is half of it."""

@@ -18,7 +18,7 @@ from typing import Any
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import LANES, Kernel, inner, kernel
-from hpcfrac.runtime.product import AHEAD, product
+from hpcfrac.runtime.product import AHEAD, CACHE_LINE, product, subtract
 from hpcfrac.runtime.simd import (
     WIDTH,
     complex_from_real,
@@ -35,6 +35,12 @@ from hpcfrac.runtime.simd import (
 
 STRIP = 8
 """Rows that are transformed and swept at a time, within the first-level cache."""
+
+
+@inner
+def _fetch(values: Any, at: int) -> None:
+    for j in range(0, WIDTH, CACHE_LINE):
+        prefetch(values, at + j)
 
 
 @inner
@@ -127,7 +133,7 @@ def forward(
                 at = (top + way * i) * width + n
                 y = fma(splat(pointer(lower)[first + i]), y, load(work, at))
                 if first + i < rows - closes:
-                    prefetch(target, at + way * AHEAD)
+                    _fetch(target, at + way * AHEAD)
                     inverse = load(inverses, i * width + n)
                     y = complex_product(y, inverse)
                     store(target, at, y)
@@ -141,7 +147,7 @@ def forward(
             _flush(fill, slots, 1e-150 * abs(upper[first]))
 
 
-@kernel("out2 out2 in2 in2 in2 in2 in1 i i i out1")
+@kernel("out2 out2 in2 in2 in2 in2 in1 i i out1 out1")
 def backward(
     out: Array,
     carry: Array,
@@ -152,12 +158,13 @@ def backward(
     upper: Array,
     joined: int,
     way: int,
-    closes: int,
+    squares: Array,
     scratch: Array,
 ) -> None:
     """Substitute upwards and take the lanes back to `out`, which may be `swept` itself.
 
-    The rows of `carry` are the piece's last unknown and its left neighbour's.
+    The rows of `carry` are the piece's last unknown and its left neighbour's. Unless `squares`
+    is empty, the solution is subtracted from `out`, as by `subtract`.
     """
     rows, width, N = len(swept), LANES or swept.shape[1], LANES or out.shape[1]
     work, value, back = pointer(scratch), pointer(carry), -2 * AHEAD
@@ -175,18 +182,21 @@ def backward(
             n, x, beside = min(slot, width - WIDTH), load(value, slot), load(neighbour, slot)
             for i in range(count - 1, -1, -1):
                 at, stored = (top + way * i) * width + n, i * width + n
-                if first + i < rows - closes:
-                    prefetch(own, at + way * back)
+                if first + i < rows - 1:
+                    _fetch(own, at + way * back)
                     y = load(own, at)
                     if joined:
-                        prefetch(spike, stored + back)
+                        _fetch(spike, stored + back)
                         y = y + complex_product(load(spike, stored), beside)
                     after = splat(pointer(upper)[first + i])
                     x = y + complex_product(x, load(inverses, stored) * after)
                 store(work, at, x)
             store(value, slot, x)
         coming = moved(target, way * back), moved(inverses, back)
-        product(target, work, pointer(out_of_lanes), count, width, N, coming[0], coming[1])
+        solved = moved(work, STRIP * width) if len(squares) else target
+        product(solved, work, pointer(out_of_lanes), count, width, N, coming[0], coming[1])
+        if len(squares):
+            subtract(target, solved, count * N, pointer(squares))
 
 
 def kernels(lanes: int) -> list[Kernel]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.product import subtract
 from hpcfrac.runtime.simd import WIDTH, fma, larger, load, moved, pointer, splat, store
 
 EPS = float(np.finfo(float).eps)
@@ -37,20 +38,8 @@ def largest(values: Array | float) -> float:
 @kernel("out2 in2 out1")
 def take_step(V: Array, step: Array, scratch: Array) -> tuple[float, float]:
     """``V -= step``, and the squared norms of both, in one pass. `scratch` holds two vectors."""
-    target, source, size = pointer(V), pointer(step), V.size
-    of_v = of_step = splat(0.0)
-    whole = size - size % WIDTH
-    for j in range(0, whole, WIDTH):
-        change = load(source, j)
-        value = load(target, j) - change
-        store(target, j, value)
-        of_v, of_step = fma(value, value, of_v), fma(change, change, of_step)
-    store(pointer(scratch), 0, of_v)
-    store(pointer(scratch), WIDTH, of_step)
-    for j in range(whole, size):
-        target[j] -= source[j]
-        scratch[0] += target[j] * target[j]
-        scratch[WIDTH] += source[j] * source[j]
+    scratch[: 2 * WIDTH] = 0.0
+    subtract(pointer(V), pointer(step), V.size, pointer(scratch))
     for j in range(1, WIDTH):
         scratch[0] += scratch[j]
         scratch[WIDTH] += scratch[WIDTH + j]

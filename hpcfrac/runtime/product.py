@@ -1,14 +1,24 @@
-"""The product of a few rows with a small dense matrix, for kernels to call."""
+"""Arithmetic on a few rows, for kernels to call: above all, their product with a small matrix."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from hpcfrac.runtime.jit import inner
-from hpcfrac.runtime.simd import ROWS, WIDTH, moved, tile_of_one, tile_of_three, tile_of_two
+from hpcfrac.runtime.simd import (
+    ROWS,
+    WIDTH,
+    fma,
+    load,
+    moved,
+    store,
+    tile_of_one,
+    tile_of_three,
+    tile_of_two,
+)
 
 CACHE_LINE = 8
-AHEAD = 256
+AHEAD = 512
 """How many values ahead memory is prefetched. The processor's own prefetcher stops fetching
 while a loop computes, so without this the arithmetic and the traffic would take turns."""
 
@@ -40,3 +50,20 @@ def product(
                 n = tile_of_two(target, own, matrix, depth, width, first, second, n) + 2 * WIDTH
             else:
                 n = tile_of_three(target, own, matrix, depth, width, first, second, n) + 3 * WIDTH
+
+
+@inner
+def subtract(values: Any, step: Any, size: int, squares: Any) -> None:
+    """``values -= step``. The two vectors at `squares` gain the squares of both."""
+    of_values, of_step, whole = load(squares, 0), load(squares, WIDTH), size - size % WIDTH
+    for j in range(0, whole, WIDTH):
+        change = load(step, j)
+        value = load(values, j) - change
+        store(values, j, value)
+        of_values, of_step = fma(value, value, of_values), fma(change, change, of_step)
+    store(squares, 0, of_values)
+    store(squares, WIDTH, of_step)
+    for j in range(whole, size):
+        values[j] -= step[j]
+        squares[0] += values[j] * values[j]
+        squares[WIDTH] += step[j] * step[j]

@@ -145,11 +145,12 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _prefetch(builder: Any, base: Any, index: Any) -> Any:
+    """Into the second-level cache. Into the first, a backward sweep took twice as long."""
     byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(
-        function, [builder.bitcast(builder.gep(base, [index]), byte), *map(word, (0, 3, 1))]
+        function, [builder.bitcast(builder.gep(base, [index]), byte), *map(word, (0, 2, 1))]
     )
     return index
 

@@ -16,10 +16,9 @@ from hpcfrac.spatial.line.bands import jacobian_diagonals, spatial_bands
 from hpcfrac.spatial.line.boundary import EndSlopes
 from hpcfrac.spatial.line.jacobian import Coefficients, Jacobian
 from hpcfrac.spatial.line.kernels import BLOCK, NOTHING
-from hpcfrac.spatial.line.operator import Scratch, Slope, Tile
+from hpcfrac.spatial.line.operator import Scratch, Slope
 from hpcfrac.spatial.line.pairs import WELL_CONDITIONED, ShiftedPairs, may_need_pairs
 from hpcfrac.spatial.line.shifted import Pencil, ShiftedBands, ShiftedTridiagonals
-from hpcfrac.spatial.line.slab import rows_of
 
 _SAMPLED_ROWS = 512
 
@@ -121,18 +120,11 @@ class Fast:
 
     def step(self, V: Array, work: Array) -> tuple[float, float]:
         solver, system = self._solvers[0], self._system
-        squares: dict[Tile, tuple[float, float]] = {}
-
-        def take(tile: Tile, step: Array, scratch: Scratch) -> None:
-            squares[tile] = take_step(rows_of(V, tile), step, scratch("sums", 2 * WIDTH))
-
         if len(self._solvers) == 1 and isinstance(solver, ShiftedTridiagonals):
-            solver.solve_tiles(system.residual_by_tiles(V), work, take)
-        else:
-            system.residual(V, residual := self._buffers("residual", *V.shape))
-            self.solve(residual, work)
-            take((0, len(V)), work, self._buffers)
-        of_v, of_step = np.sum([squares[tile] for tile in sorted(squares)], axis=0)
+            return solver.solve_tiles(system.residual_by_tiles(V), work, V)
+        system.residual(V, residual := self._buffers("residual", *V.shape))
+        self.solve(residual, work)
+        of_v, of_step = take_step(V, work, np.empty(2 * WIDTH))
         return of_v, of_step
 
 

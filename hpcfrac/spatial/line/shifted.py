@@ -159,13 +159,10 @@ class ShiftedTridiagonals:
         ]
 
     def solve_tiles(
-        self,
-        right: Callable[[Tile, Scratch], Array],
-        out: Array,
-        take: Callable[[Tile, Array, Scratch], None] | None = None,
-    ) -> None:
-        """`right` gives the right side tile by tile. If the solution is for `take`, it gets that
-        likewise, and `out` is only work space."""
+        self, right: Callable[[Tile, Scratch], Array], out: Array, V: Array | None = None
+    ) -> tuple[float, float]:
+        """`right` gives the right side tile by tile. Given V, the solution is subtracted from it,
+        `out` is only work space, and the squared norms of both are returned."""
         system, modes, pieces = self._system, self._modes, self._pieces
         width = self._pivots.shape[1]
         swept = out if width == system.N else self._buffers("swept", *self._pivots.shape)
@@ -173,10 +170,10 @@ class ShiftedTridiagonals:
 
         def down(k: int, thread: int) -> None:
             scratch, (lower, upper, _, _) = system.scratch[thread], self._entries[k]
-            for tile, own, last in self._runs(k, bool(take)):
+            for tile, own, last in self._runs(k, V is not None):
                 vectors = rows_of(swept, tile), carry[k], right(tile, scratch), modes.into_lanes
                 factors = self._pivots[pieces[k]][own], lower[own], upper[own], self._joined[k]
-                work = scratch("strip", sweeps.STRIP * width)
+                work = scratch("strip", 2 * sweeps.STRIP * width)
                 self._forward(*vectors, *factors, self._ways[k], last, work)
 
         system.threads.each(down, range(len(pieces)))
@@ -188,21 +185,14 @@ class ShiftedTridiagonals:
         mine = np.arange(len(pieces)) + system.team.rank * len(pieces)
         carry = self._carry(last[mine][:, self._slots], last[mine - 1][:, self._slots])
 
+        squares = np.zeros((len(pieces), 32 if V is not None else 0))
+        target, vector = out if V is None else V, self._backward.width
+
         def up(k: int, thread: int) -> None:
-            scratch, piece = system.scratch[thread], pieces[k]
-            for tile, own, last in reversed(self._runs(k, bool(take))):
-                solved = (
-                    scratch("step", tile[1] - tile[0], system.N) if take else rows_of(out, tile)
-                )
-                vectors = solved, carry[k], rows_of(swept, tile), modes.out_of_lanes
-                factors = (
-                    self._pivots[piece][own],
-                    self._spikes[piece][own],
-                    self._entries[k][1][own],
-                )
-                work = scratch("strip", sweeps.STRIP * width)
-                self._backward(*vectors, *factors, self._joined[k], self._ways[k], last, work)
-                if take:
-                    take(tile, solved, scratch)
+            own, work = pieces[k], system.scratch[thread]("strip", 2 * sweeps.STRIP * width)
+            vectors = target[own], carry[k], swept[own], modes.out_of_lanes
+            factors = self._pivots[own], self._spikes[own], self._entries[k][1], self._joined[k]
+            self._backward(*vectors, *factors, self._ways[k], squares[k], work)
 
         system.threads.each(up, range(len(pieces)))
+        return squares[:, :vector].sum(), squares[:, vector:].sum()
