@@ -56,9 +56,7 @@ def solve(
     def keep(step: Step) -> None:
         if run.plan.marches and step.rate is not None:  # the next slab overwrites these
             terms = tuple(Term(term.C, None) for term in step.block.terms[:1] if term.C.ndim == 2)
-            V, rate = (
-                (step.V.copy(), step.rate.copy()) if run.plan.space.fuses_time else (step.V, None)
-            )
+            V, rate = (step.V.copy(), step.rate) if run.plan.space.fuses_time else (step.V, None)
             step = replace(step, V=V, rate=rate, block=replace(step.block, terms=terms))
         steps.append(step)
 

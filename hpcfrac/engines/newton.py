@@ -18,6 +18,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.linear.krylov import RESTART
 from hpcfrac.linear.vectors import EPS, take_step
+from hpcfrac.runtime import resources
 from hpcfrac.runtime.simd import WIDTH
 from hpcfrac.spatial.space import System
 from hpcfrac.system.preconditioner import Preconditioner
@@ -25,6 +26,7 @@ from hpcfrac.system.roots import bent_step
 
 _STALL = 12  # Krylov steps, after which the exact preconditioner is the cheaper one
 _SMALL_STEP, _FEW = 1e-3, 5
+_RESTARTS = 5  # of multigrid's GMRES, beyond which a long basis is worth its memory
 _TARGET = 1e-15
 _BRISK = 0.2  # of the step before
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
@@ -82,7 +84,7 @@ class Newton:
         self.preconditioner = Preconditioner(system, preconditioner != "fast" and not self.adaptive)
         self.counts = Counts()
         #: Of GMRES. It starts short, because PETSc allocates its basis ten vectors at a time.
-        self.restart = 4
+        self.restart = RESTART if system.iterative and not system.short_of_memory else 4
         #: A norm below which the iterate counts as zero, where a root takes it there.
         self.negligible = 0.0
         #: Whether the engine takes its steps through `bent`.
@@ -140,8 +142,12 @@ class Newton:
         self.counts.krylov += steps
         self._last_krylov = steps
         self._linear_failures = 0 if converged else self._linear_failures + 1
-        if steps > self.restart:
-            self.restart = RESTART
+        if (
+            steps > self.restart * (_RESTARTS if self.system.iterative else 1)
+            and self.restart < RESTART
+        ):
+            room = 8 * (RESTART - self.restart) * math.prod(self.system.shape)
+            self.restart = self.restart if resources.shortfall(self.system.team, room) else RESTART
         if self.adaptive and (not converged if self.system.iterative else steps > _STALL):
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()
@@ -229,11 +235,13 @@ class Newton:
         *earlier, size = self._sizes
         if size <= max(2 * EPS, self.target):
             return True
+        if self.system.linear and self.preconditioner.direct and not earlier:
+            # It loses only so many digits, most of them to the eigenvectors of the time block.
+            return self.target > max(size * (1e-8 if self.system.N <= 10 else 1e-5), _TARGET)
         if self.system.iterative and self.system.linear and size * self._forcing <= self.target:
-            return not self.preconditioner.direct or bool(earlier) or self.target > 1e-8 * size
-        if not earlier:  # a direct solve of a linear system loses only so many digits
-            direct = self.system.linear and self.preconditioner.direct
-            return direct and self.target > max(1e-8 * size, _TARGET)
+            return True
+        if not earlier:
+            return False
         rate = size / earlier[-1] if earlier[-1] else math.inf
         expected = rate if self.system.linear else rate**1.5
         if rate < 0.7 and size * max(expected, self._forcing) <= self.target:

@@ -192,6 +192,8 @@ class PetscEngine:
         self._ksp.setOperators(*operators)
         self._ksp.solve(self._residual, self._snes.getSolutionUpdate())
         self._count_linear_solve()
+        if self._system.short_of_memory and not self.sees_every_solve:
+            self._ksp.reset()  # other work then has the room of its basis
 
     def _array(self, vector: Any) -> Array:
         return np.asarray(vector.getArray().reshape(self._system.shape))

@@ -33,4 +33,3 @@ class SerialEngine:
 
     def close(self) -> None:
         self._vectors = Vectors(np.empty(0), np.empty(0))
-        self._gmres.release()

@@ -2,7 +2,8 @@
 
 A vector is (rows, lanes), with a real and an imaginary part for each mode. A mode's matrix is a sum
 of real parts, each times its complex share. Row i of part p is row ``i * parts + p`` of one CSR
-matrix, so each entry is read once for all the modes.
+matrix, so each entry is read once for all the modes. Its columns are sorted, and two `marks` for
+each row enclose those of the row's own point.
 """
 
 from __future__ import annotations
@@ -10,50 +11,68 @@ from __future__ import annotations
 from typing import Any
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.runtime.jit import inner, kernel
+from hpcfrac.runtime.jit import LANES, inner, kernel
 from hpcfrac.runtime.simd import WIDTH, complex_product, fma, load, moved, pointer, splat, store
+
+BEFORE, AFTER = 1, 2
+"""Which points a row reads: those before its own, those after, or by their sum, both."""
 
 
 @inner
-def _dot(starts: Any, columns: Any, values: Any, row: int, x: Any, lanes: int) -> Any:
-    total = splat(0.0)
-    for k in range(starts[row], starts[row + 1]):
+def _gained(total: Any, entries: Any, first: int, stop: int, way: int, x: Any, lanes: int) -> Any:
+    columns, values = entries
+    for k in range(first, stop, way):
         total = fma(splat(values[k]), load(x, columns[k] * lanes), total)
     return total
 
 
 @inner
-def _defect(matrix: Any, shares: Array, right: Array, x: Array, row: int, n: int) -> Any:
-    (starts, columns, values), (parts, lanes) = matrix, shares.shape
-    rest, own = load(pointer(right), row * lanes + n), moved(pointer(x), n)
-    rest = rest - _dot(starts, columns, values, row * parts, own, lanes)  # the first share is 1
+def _beside(total: Any, matrix: Any, row: int, sides: int, x: Any, lanes: int) -> Any:
+    """The nearest point comes last, since a sweep has only just found its value."""
+    starts, marks, entries = matrix
+    if sides & BEFORE:
+        total = _gained(total, entries, starts[row], marks[2 * row], 1, x, lanes)
+    if sides & AFTER:
+        total = _gained(total, entries, starts[row + 1] - 1, marks[2 * row + 1] - 1, -1, x, lanes)
+    return total
+
+
+@inner
+def _from_others(total: Any, matrix: Any, shares: Any, row: int, sides: int, x: Any, n: int) -> Any:
+    (starts, marks, _), parts, lanes = matrix, len(shares), LANES or shares.shape[1]
     for p in range(1, parts):
-        total = _dot(starts, columns, values, row * parts + p, own, lanes)
-        rest = rest - complex_product(total, load(pointer(shares), p * lanes + n))
-    return rest
+        own = row * parts + p
+        if starts[own + 1] - starts[own] > marks[2 * own + 1] - marks[2 * own]:
+            part = _beside(splat(0.0), matrix, own, sides, moved(x, n), lanes)
+            total = total + complex_product(part, load(pointer(shares), p * lanes + n))
+    return _beside(total, matrix, row * parts, sides, moved(x, n), lanes)  # the first share is 1
 
 
-@kernel("index1 index1 in1 in2 in2 in2 out2")
+@kernel("index1 index1 in1 index1 in2 in2 out2")
 def defect(
     starts: Indices,
     columns: Indices,
     values: Array,
+    marks: Indices,
     shares: Array,
-    right: Array,
     x: Array,
     out: Array,
 ) -> None:
-    matrix, lanes = (starts, columns, pointer(values)), shares.shape[1]
+    """After a sweep from zero, only what the later points add is left."""
+    matrix = pointer(starts), pointer(marks), (pointer(columns), pointer(values))
+    lanes, zero = LANES or shares.shape[1], splat(0.0)
     for row in range((len(starts) - 1) // len(shares)):
         for n in range(0, lanes, WIDTH):
-            store(pointer(out), row * lanes + n, _defect(matrix, shares, right, x, row, n))
+            total = _from_others(zero, matrix, shares, row, AFTER, pointer(x), n)
+            store(pointer(out), row * lanes + n, zero - total)
 
 
-@kernel("index1 index1 in1 in2 in2 out2 in3 out2 i")
+@kernel("index1 index1 in1 index1 in2 in2 out2 in3 out2 i")
 def sweep(
     starts: Indices,
     columns: Indices,
     values: Array,
+    marks: Indices,
     shares: Array,
     right: Array,
     x: Array,
@@ -61,16 +80,29 @@ def sweep(
     scratch: Array,
     backwards: int,
 ) -> None:
-    """Gauss-Seidel, with the unknowns of a point together. `inverses` are of the points' blocks."""
-    matrix, lanes, count = (starts, columns, pointer(values)), shares.shape[1], len(scratch)
-    points, target, factors = len(inverses), pointer(x), pointer(inverses)
+    """Gauss-Seidel, with the unknowns of a point together: forwards from zero, or backwards from x.
+    `inverses` are minus those of the points' blocks."""
+    matrix = pointer(starts), pointer(marks), (pointer(columns), pointer(values))
+    lanes, count, points = LANES or shares.shape[1], len(scratch), len(inverses)
+    target, factors, sides = pointer(x), pointer(inverses), BEFORE + AFTER * backwards
     for step in range(points):
         first = (points - 1 - step if backwards else step) * count
         for n in range(0, lanes, WIDTH):
+            if count == 1:
+                total = splat(0.0) - load(pointer(right), first * lanes + n)
+                total = _from_others(total, matrix, shares, first, sides, target, n)
+                store(
+                    target,
+                    first * lanes + n,
+                    complex_product(total, load(factors, first * lanes + n)),
+                )
+                continue
             for e in range(count):
-                store(pointer(scratch), e * WIDTH, _defect(matrix, shares, right, x, first + e, n))
+                total = splat(0.0) - load(pointer(right), (first + e) * lanes + n)
+                total = _from_others(total, matrix, shares, first + e, sides, target, n)
+                store(pointer(scratch), e * WIDTH, total)
             for row in range(first, first + count):
-                total = load(target, row * lanes + n)
+                total = splat(0.0)
                 for e in range(count):
                     factor = load(factors, (row * count + e) * lanes + n)
                     total = total + complex_product(load(pointer(scratch), e * WIDTH), factor)
@@ -82,48 +114,45 @@ def transfer(
     starts: Indices, columns: Indices, values: Array, x: Array, out: Array, adds: int
 ) -> None:
     """``out = matrix @ x``, or ``out +=`` that."""
-    lanes, target = x.shape[1], pointer(out)
+    lanes, target, entries = LANES or x.shape[1], pointer(out), (pointer(columns), pointer(values))
     for row in range(len(starts) - 1):
+        first, stop = pointer(starts)[row], pointer(starts)[row + 1]
         for n in range(0, lanes, WIDTH):
-            total = _dot(starts, columns, pointer(values), row, moved(pointer(x), n), lanes)
-            store(target, row * lanes + n, total + load(target, row * lanes + n) if adds else total)
+            total = load(target, row * lanes + n) if adds else splat(0.0)
+            total = _gained(total, entries, first, stop, 1, moved(pointer(x), n), lanes)
+            store(target, row * lanes + n, total)
 
 
-@kernel("index1 index1 in1 complex2 complex3 complex2")
-def invert_blocks(
-    starts: Indices, columns: Indices, values: Array, shares: Array, out: Array, work: Array
-) -> float:
-    """Each point's block, by Gauss-Jordan in `work`, (count, 2 count). `out` is (points, count^2,
-    modes). It gives a bound on how strongly a point follows its neighbours, which is 1 for
-    Laplace's equation."""
-    (parts, modes), count, coupling = shares.shape, len(work), 0.0
-    for point in range(len(out)):
-        for m in range(modes):
-            beside = 0.0
-            for e in range(count):
-                for j in range(count):
-                    work[e, j], work[e, count + j] = 0.0, e == j
-                for p in range(parts):
-                    row, share = (point * count + e) * parts + p, shares[p, m]
-                    for k in range(starts[row], starts[row + 1]):
-                        if 0 <= columns[k] - point * count < count:
-                            work[e, columns[k] - point * count] += values[k] * share
-                        else:
-                            beside += abs(values[k]) * (abs(share.real) + abs(share.imag))
-            for e in range(count):
-                best = e
-                for i in range(e + 1, count):
-                    best = i if abs(work[i, e]) > abs(work[best, e]) else best
-                pivot = 1 / work[best, e] if work[best, e] != 0 else 0j
-                for j in range(2 * count):
-                    scaled = work[best, j] * pivot
-                    work[best, j], work[e, j] = work[e, j], scaled
-                for i in range(count):
-                    factor = work[i, e] * (i != e)
-                    for j in range(2 * count):
-                        work[i, j] -= factor * work[e, j]
-            for e in range(count):
-                for j in range(count):
-                    entry = out[point, e * count + j, m] = work[e, count + j]
-                    coupling = max(coupling, (entry.real**2 + entry.imag**2) * beside**2)
-    return coupling**0.5
+@kernel("index1 index1 in1 in3 in2 out2 out1")
+def in_time(
+    starts: Indices,
+    columns: Indices,
+    values: Array,
+    CT: Array,
+    x: Array,
+    out: Array,
+    scratch: Array,
+) -> None:
+    """The same matrix on the time nodes themselves, where each part but the first has a dense
+    block in the place of a share. A row must be one vector.
+
+    The first part acts on differences, which are exact, so a stiff region loses no digits.
+    """
+    parts, entries, ends = len(CT) + 1, (pointer(columns), pointer(values)), pointer(starts)
+    for row in range(len(out)):
+        own = row * parts
+        centre, total, net, size = load(pointer(x), row * LANES), splat(0.0), 0.0, 0.0
+        for k in range(ends[own], ends[own + 1]):
+            value = entries[1][k]
+            total = fma(splat(value), load(pointer(x), entries[0][k] * LANES) - centre, total)
+            net, size = net + value, size + abs(value)
+        total = fma(splat(net if abs(net) > 1e-15 * size else 0.0), centre, total)
+        for p in range(1, parts):
+            part = _gained(
+                splat(0.0), entries, ends[own + p], ends[own + p + 1], 1, pointer(x), LANES
+            )
+            store(pointer(scratch), 0, part)
+            block = moved(pointer(CT), (p - 1) * LANES * LANES)
+            for n in range(LANES):
+                total = fma(splat(pointer(scratch)[n]), load(block, n * LANES), total)
+        store(pointer(out), row * LANES, total)

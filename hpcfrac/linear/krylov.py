@@ -18,12 +18,6 @@ Action = Callable[[Array, Array], None]
 class Gmres:
     def __init__(self, matrix: Action, inverse: Action, shape: tuple[int, int], team: Team) -> None:
         self._matrix, self._inverse, self._shape, self._team = matrix, inverse, shape, team
-        self._vectors: dict[object, Array] = {}
-
-    def _vector(self, name: object) -> Array:
-        if name not in self._vectors:
-            self._vectors[name] = np.empty(self._shape)
-        return self._vectors[name]
 
     def _norm(self, vector: Array) -> float:
         return math.sqrt(self._team.sum(np.vdot(vector, vector)))
@@ -32,38 +26,37 @@ class Gmres:
         self, right: Array, out: Array, rtol: float, atol: float, most: int, restart: int
     ) -> tuple[int, bool]:
         """Solve into `out`; give the steps taken, and whether the tolerance was met."""
-        work = self._vector("work")
+        basis, work = np.empty((restart + 1, *self._shape)), np.empty(self._shape)
         out.fill(0.0)
         steps, goal = 0, None
         while steps < most:
             if steps:
                 self._matrix(out, work)
                 np.subtract(right, work, out=work)
-            self._inverse(work if steps else right, self._vector(0))
-            size = self._norm(self._vector(0))
+            self._inverse(work if steps else right, basis[0])
+            size = self._norm(basis[0])
             goal = goal or max(rtol * size, atol)
             if size <= goal:
                 return steps, True
-            taken, left = self._cycle(out, size, goal, restart)
+            taken, left = self._cycle(basis, work, size, goal)
+            out += work
             steps += taken
             if not left > goal:  # NaN too: Newton finds it in the step
                 return steps, True
         return steps, False
 
-    def _cycle(self, out: Array, size: float, goal: float, restart: int) -> tuple[int, float]:
-        """One Arnoldi cycle from vector 0, whose norm is `size`. Gives its length and residual."""
-        work = self._vector("work")
-        triangle, target = np.zeros((RESTART, RESTART)), [size]
+    def _cycle(self, basis: Array, work: Array, size: float, goal: float) -> tuple[int, float]:
+        """One Arnoldi cycle from the first vector, whose norm is `size`. It leaves its correction
+        in `work`, and gives its length and its residual."""
+        flat, triangle, target = basis.reshape(len(basis), -1), np.zeros((RESTART, RESTART)), [size]
         rotations: list[tuple[float, float]] = []
-        for k in range(restart):
-            basis = [self._vector(j) for j in range(k + 1)]
-            basis[k] /= size
+        for k in range(len(basis) - 1):
+            basis[k] *= 1 / size
             self._matrix(basis[k], work)
-            self._inverse(work, new := self._vector(k + 1))
-            column = self._team.sum([np.vdot(vector, new) for vector in basis]).tolist()
-            for vector, share in zip(basis, column, strict=True):
-                new -= np.multiply(vector, share, out=work)
-            size = self._norm(new)
+            self._inverse(work, basis[k + 1])
+            shares = self._team.sum(flat[: k + 1] @ flat[k + 1])
+            flat[k + 1] -= np.matmul(shares, flat[: k + 1], out=work.ravel())
+            size, column = self._norm(basis[k + 1]), shares.tolist()
             for j, (c, s) in enumerate(rotations):
                 column[j : j + 2] = (
                     c * column[j] + s * column[j + 1],
@@ -79,8 +72,5 @@ class Gmres:
         for j in reversed(range(k + 1)):
             shares[j] /= triangle[j, j]
             shares[:j] -= shares[j] * triangle[:j, j]
-            out += np.multiply(basis[j], shares[j], out=work)
+        np.matmul(shares, flat[: k + 1], out=work.ravel())
         return k + 1, abs(target[-1])
-
-    def release(self) -> None:
-        self._vectors.clear()

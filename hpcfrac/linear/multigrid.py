@@ -15,23 +15,28 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hpcfrac.arrays import Array
-from hpcfrac.linear import cycle
+from hpcfrac.linear import cycle, diagonal
 from hpcfrac.linear.sparse import Sparse
-from hpcfrac.runtime.simd import WIDTH
+from hpcfrac.runtime.jit import Kernel
+from hpcfrac.runtime.simd import width_for
 
 _MOST_DIRECT = 5000  # rows of a last level that is factored
 _LOOSE = 0.6  # a coupling of the points at which the sweeps need no coarser level
-KERNELS = (cycle.defect, cycle.sweep, cycle.transfer, cycle.invert_blocks)
+
+
+def kernels(lanes: int) -> list[Kernel]:
+    """The sweep, the defect and the transfer, for rows of one vector if they can be."""
+    own = lanes if width_for(lanes) == lanes else 0
+    return [each.for_lanes(own) for each in (cycle.sweep, cycle.defect, cycle.transfer)]
 
 
 @dataclass(frozen=True)
 class Transfer:
     up: Sparse
     down: Sparse
-    down_by_parts: Sparse
 
-    def coarsened(self, matrix: Sparse) -> Sparse:
-        return self.down_by_parts @ (matrix @ self.up)
+    def coarsened(self, matrix: Sparse, parts: int) -> Sparse:
+        return self.down.repeated(parts) @ (matrix @ self.up)
 
 
 class Direct:
@@ -71,20 +76,22 @@ class Direct:
 
 class _Level:
     def __init__(self, matrix: Sparse, shares: Array, count: int) -> None:
-        self.matrix, self._shares = matrix, shares.view(float)
+        self.matrix, parts, lanes = matrix, len(shares), 2 * shares.shape[1]
+        self._sweep, self._defect, _ = kernels(lanes)
+        entries = *matrix.arrays, matrix.marks(parts, count)
         inverses = np.empty((matrix.own // count, count**2, shares.shape[1]), complex)
-        work = np.empty((count, 2 * count), complex)
-        self.coupling = cycle.invert_blocks(*matrix.arrays, shares, inverses, work)
-        self._inverses, self._scratch = inverses.view(float), np.empty((count, WIDTH))
+        work = np.empty((count, 2 * count), complex), np.empty((2, parts))
+        self.coupling = diagonal.invert_blocks(*entries, shares, inverses, *work)
+        self._entries = *entries, shares.view(float)
+        self._inverses, self._scratch = inverses.view(float), np.empty((count, lanes))
 
     def sweep(self, right: Array, x: Array, backwards: bool) -> None:
-        arguments = self._shares, right, x, self._inverses, self._scratch, backwards
-        cycle.sweep(*self.matrix.arrays, *arguments)
+        self._sweep(*self._entries, right, x, self._inverses, self._scratch, backwards)
         if not backwards:
             self.matrix.fetch(x)
 
-    def defect(self, right: Array, x: Array, out: Array) -> None:
-        cycle.defect(*self.matrix.arrays, self._shares, right, x, out)
+    def defect(self, x: Array, out: Array) -> None:
+        self._defect(*self._entries, x, out)
 
 
 class Multigrid:
@@ -99,7 +106,7 @@ class Multigrid:
         self._levels, self._lanes = [_Level(matrix, shares, count)], 2 * shares.shape[1]
         self._transfers: list[Transfer] = []
         self._direct: Direct | None = None
-        self._vectors: dict[tuple[str, int], Array] = {}
+        self._transfer = kernels(self._lanes)[2]
         if matrix.team.max(self._levels[0].coupling) > _LOOSE:
             for transfer, coarse in coarser():
                 self._transfers.append(transfer)
@@ -107,32 +114,32 @@ class Multigrid:
             if self._levels[-1].matrix.cuts[-1] <= _MOST_DIRECT:
                 self._direct = Direct(self._levels[-1].matrix, shares)
 
-    def _vector(self, name: str, k: int, *readers: Sparse) -> Array:
-        if (name, k) not in self._vectors:
-            rows = max([self._levels[k].matrix.own, *(each.local.shape[1] for each in readers)])
-            self._vectors[name, k] = np.empty((rows, self._lanes))
-        return self._vectors[name, k]
+    def _vector(self, k: int, *readers: Sparse) -> Array:
+        rows = max([self._levels[k].matrix.own, *(each.local.shape[1] for each in readers)])
+        return np.empty((rows, self._lanes))
+
+    def _restricted(self, k: int, x: Array) -> Array:
+        down = self._transfers[k].down
+        self._levels[k].defect(x, rest := self._vector(k, down))
+        down.fetch(rest)
+        self._transfer(*down.arrays, rest, coarse := self._vector(k + 1), False)
+        return coarse
 
     def _cycle(self, k: int, right: Array) -> Array:
         level, last = self._levels[k], k == len(self._transfers)
-        x = self._vector("x", k, level.matrix, *(t.up for t in self._transfers[:k][-1:]))
+        x = self._vector(k, level.matrix, *(t.up for t in self._transfers[:k][-1:]))
         if last and self._direct:
             x[: len(right)] = self._direct.solve(right.view(complex)).view(float)
             return x
-        x.fill(0.0)
         level.sweep(right, x, backwards=False)
         if not last:
-            transfer = self._transfers[k]
-            rest, coarse = self._vector("rest", k, transfer.down), self._vector("right", k + 1)
-            level.defect(right, x, rest)
-            transfer.down.fetch(rest)
-            cycle.transfer(*transfer.down.arrays, rest, coarse, False)
-            transfer.up.fetch(correction := self._cycle(k + 1, coarse))
-            cycle.transfer(*transfer.up.arrays, correction, x, True)
+            up = self._transfers[k].up
+            up.fetch(correction := self._cycle(k + 1, self._restricted(k, x)))
+            self._transfer(*up.arrays, correction, x, True)
             level.matrix.fetch(x)
         level.sweep(right, x, backwards=True)
         return x
 
     def solve(self, right: Array) -> Array:
-        """From and to (rows, modes), complex. The next call overwrites the result."""
+        """From and to (rows, modes), complex."""
         return self._cycle(0, right.view(float))[: len(right)].view(complex)

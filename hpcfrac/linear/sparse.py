@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hpcfrac.arrays import Array, Indices
+from hpcfrac.linear.diagonal import mark
 from hpcfrac.runtime.team import Team
 
 
@@ -18,7 +19,9 @@ def cuts_of(team: Team, count: int) -> Indices:
 
 
 def _with_columns(rows: Any, columns: Indices, count: int) -> Any:
-    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], count))
+    kind = np.int32 if max(count, len(columns)) < 2**31 else np.int64
+    pattern = np.asarray(columns, kind), np.asarray(rows.indptr, kind)
+    return sparse.csr_array((rows.data, *pattern), shape=(rows.shape[0], count))
 
 
 class Sparse:
@@ -26,9 +29,11 @@ class Sparse:
 
     def __init__(self, team: Team, rows: Any, cuts: Indices) -> None:
         """`rows` are this rank's in CSR, with all the columns, which `cuts` share out."""
-        self.team, self.cuts, self.local = team, cuts, rows
+        self.team, self.cuts = team, cuts
+        self.local = _with_columns(rows, rows.indices, rows.shape[1])
         self._first, stop = cuts[team.rank : team.rank + 2]
         self.own, self._ghosts = int(stop - self._first), np.zeros(0, int)
+        self._marks: Indices | None = None
         if team.size > 1:
             foreign = (rows.indices < self._first) | (rows.indices >= stop)
             self._ghosts, places = np.unique(rows.indices[foreign], return_inverse=True)
@@ -47,8 +52,16 @@ class Sparse:
     @cached_property
     def arrays(self) -> tuple[Indices, Indices, Array]:
         """For a kernel: each row's first entry, the columns and the values."""
+        self.local.sum_duplicates()  # which sorts the columns
         starts, columns = (np.asarray(a, np.int32) for a in (self.local.indptr, self.local.indices))
         return starts, columns, self.local.data
+
+    def marks(self, parts: int, count: int) -> Indices:
+        """Of the entries of each row's own point, if `parts` times `count` rows make one."""
+        if self._marks is None:
+            self._marks = np.empty(2 * self.local.shape[0], np.int32)
+            mark(*self.arrays[:2], parts, count, self._marks)
+        return self._marks
 
     @cached_property
     def _routes(self) -> tuple[dict[int, slice], dict[int, Indices]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _MORE_DIGITS = 1e-6  # to which the step beyond rounding is solved
 
 @dataclass(frozen=True)
 class Step:
-    """An accepted block. Its arrays are reused by the next one."""
+    """An accepted block. Its `V` and the known part are reused by the next one."""
 
     piece: Piece
     block: TimeBlock
@@ -40,15 +39,14 @@ class BlockSolver:
         self.V = np.empty(self.system.shape)
         self._motion: Motion | None = None  # of the last solve
 
-    @cached_property
-    def _work(self) -> tuple[Array, Array]:
-        return np.empty(self.system.shape), np.empty(self.system.shape)
+    def _work(self) -> Array:
+        return np.empty(self.system.shape)
 
     def solve(self, most_steps: int) -> Verdict:
         """Of the block that the system is bound to."""
         self._motion = None
         if self.system.changes_unknown:
-            self.system.leave_rest(self.V, self._work[0])
+            self.system.leave_rest(self.V, self._work())
         self.newton.begin(most_steps)
         # Short slabs are better conditioned, but are no way out: the march would only crawl.
         rounding = self.system.rounding(
@@ -59,7 +57,7 @@ class BlockSolver:
             if verdict is Verdict.CONVERGED and not self.newton.steps:  # at rest
                 self.system.linearise(self.V)
             elif verdict is Verdict.CONVERGED and self.system.iterative and self._audits:
-                self.system.restore_balances(self.V, self._work[0])
+                self.system.restore_balances(self.V, self._work())
             failed = verdict not in (Verdict.CONVERGED, Verdict.PAUSED)
             if not (failed and rounding > (0.1 if self.system.linear else 3.0)):
                 return verdict
@@ -75,7 +73,7 @@ class BlockSolver:
     def respond(self, forcing: Array) -> Array:
         """About how the state would change if `forcing`, (rows, N), were added to the source."""
         self._linearised()
-        response = np.empty_like(forcing) if self._motion else self._work[1]
+        response = self._work()
         self.newton.preconditioner.apply(forcing, response)
         return self.system.state_change(response)
 
@@ -99,21 +97,19 @@ class BlockSolver:
         their rounding. One more Newton step, added to the difference instead of to U, gives the
         digits beyond.
         """
-        system, (residual, correction) = self.system, self._work
+        system = self.system
         if not system.wants_digits(delicate):
-            return system.motion(self.V, U, None, self._work)
+            return system.motion(self.V, U, None)
+        residual, correction = self._work(), self._work()
         system.residual(self.V, residual)
         self._linearised()
         inverse = self.newton.preconditioner
         if system.space.fuses_time or inverse.direct:
             inverse.apply(residual, correction)
         else:
-            correction = np.empty_like(residual)
             gmres = Gmres(system.apply, inverse.apply, system.shape, system.team)
             gmres.solve(residual, correction, _MORE_DIGITS, 0.0, RESTART, RESTART)
-        return system.motion(
-            self.V, U, correction if system.space.fuses_time else correction.copy(), self._work
-        )
+        return system.motion(self.V, U, correction)
 
     def audit(self, motion: Motion | None) -> Residuals | None:
         """The conservation residuals, or None if they show that the equation is not met."""

@@ -74,6 +74,9 @@ class OneBlock:
     def start(self) -> Array | float:
         return self._initial.get(0.0, 0.0)
 
+    def latest(self) -> Array:
+        return self._system.to_state(self._solver.V[:, -1].copy())
+
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {}, {"iterate": self._solver.V.T}
 

@@ -136,10 +136,10 @@ class Plan:
         """An estimate of one rank's arrays, in bytes, with the fast preconditioner."""
         # The solution, the residual and the step; a line search's; the initial part.
         vectors = 3.0 + (engine == "petsc") + bool(self.model.initial_terms) + system.vectors()
-        if not system.autonomous or len(self.model.axes) > 1 or len(self.kernels) > 1:
+        if not system.iterative and (not system.autonomous or len(self.kernels) > 1):
             vectors += 8 + 2 * (engine == "petsc")  # of the Krylov method
         if self.marches:
-            vectors += 6 + 150 * keeps_slabs
+            vectors += (2 if system.iterative else 6) + 150 * keeps_slabs
         return int(
             8 * (vectors * self.N * self.space.rows + self._remembered * self.space.term_points)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import sympy
@@ -74,11 +75,11 @@ class Probes:
             if r.func not in (at_point, through_face)
         }
         self._fluxes: dict[Expr, Array] = {}
-        self._piece: Piece | None = None
+        self._interpolation: Callable[[Array], Array] = np.zeros_like
 
     def take(self, piece: Piece, V: Array) -> None:
         """The fluxes are known at the nodes of the block that the system is bound to."""
-        self._piece = piece
+        self._interpolation = piece.interpolation
         for reading in (r for r in self._readings if r.func == through_face):
             own = unknown_of(reading.args[0])
             assert own
@@ -101,8 +102,9 @@ class Probes:
 
     def _read(self, reading: Expr, values: Array, offsets: Array) -> Array:
         if reading.func == through_face:
-            assert self._piece
-            return np.asarray(self._piece.interpolation(offsets) @ self._fluxes[reading])
+            if reading not in self._fluxes:  # a resumed run has failed on its first slab
+                return np.full(len(offsets), np.nan)
+            return np.asarray(self._interpolation(offsets) @ self._fluxes[reading])
         if reading.func != at_point:
             return self._integral(reading, values, offsets)
         own = unknown_of(reading.args[0])

@@ -139,11 +139,13 @@ class Run:
                 self.scheme.marks = self.settings.replay or ()
         self._emitted, self._error = 0, 0.0
         self._since_output = np.zeros_like(self.ledger.worst)
-        self._last: Piece | None = None
         self._readings = np.zeros(0)  # the probes at the last output time
-        rows, values = plan.space.rows, self.scheme.start()
         #: The solution up to t0.
-        self.start = Piece(-np.inf, 0.0, lambda t: np.zeros((len(t), rows)) + values, np.zeros_like)
+        self.start = self._held(self.scheme.start())
+
+    def _held(self, values: Array | float) -> Piece:
+        rows = self.plan.space.rows
+        return Piece(-np.inf, 0.0, lambda t: np.zeros((len(t), rows)) + values, np.zeros_like)
 
     def _engine(self, stack: ExitStack) -> Engine:
         engine: Engine
@@ -180,8 +182,8 @@ class Run:
                     self._emit(self.start, np.zeros(0), entries[..., :0], on_frames, values)
                 self._emit(step.piece, step.block.times, entries, on_frames, values)
                 self._check_range(step.piece, np.array([step.piece.end]), exact=False)
-                self._last = step.piece
                 on_step(step)
+            del step  # whose arrays the next one needs room for
         if self.settings.engine == "petsc":
             from hpcfrac.engines.options import unused_options
 
@@ -236,9 +238,9 @@ class Run:
         """Where a failed march got to, if that is past the last output time."""
         reached = np.array([self.scheme.elapsed])
         time, emitted = self.plan.model.t[0] + reached, self.plan.output[0][: self._emitted]
-        if self._last is None or (len(emitted) and emitted[-1] >= time[0]):
+        if not self.scheme.slabs or (len(emitted) and emitted[-1] >= time[0]):
             return None
-        values = self.sampler.values(self._last, reached)
+        values = self.sampler.values(self._held(self.scheme.latest()), reached)
         return Frames(
             time,
             self.sampler.thinned(values),

@@ -72,6 +72,10 @@ class SlabMarch:
         """The rows at t0."""
         return self._initial.get(0.0, 0.0)
 
+    def latest(self) -> Array:
+        """The rows at the end of the last slab."""
+        return np.asarray(self._end[0])
+
     @property
     def slabs(self) -> int:
         return self._at.slabs
@@ -256,7 +260,7 @@ class SlabMarch:
             V[...] = system.to_unknown(np.asarray(self._past.initial_share(0.0, place.width)[1]))
             return
         V[...] = system.to_unknown(self._end[0])[:, None]
-        if self._at.offset and not system.linear:
+        if self._at.offset and not (system.linear and self._solver.newton.preconditioner.direct):
             slope = self._end[1] if system.changes_unknown else system.to_unknown(self._end[1])
             V += slope[:, None] * (self._slab.nodes * min(place.width / self._past.last_width, 1.0))
 

@@ -30,6 +30,7 @@ _SHORTHAND = {
     "int1": numba.types.Array(numba.int64, 1, "C", readonly=True),
     "flags1": numba.types.Array(numba.boolean, 1, "C", readonly=True),
     "index1": numba.types.Array(numba.int32, 1, "C", readonly=True),
+    "marks1": numba.int32[::1],
     "complex2": numba.complex128[:, ::1],
     "complex3": numba.complex128[:, :, ::1],
     "out1": numba.float64[::1],

@@ -79,6 +79,11 @@ class Layout:
         """Whether this rank is the first, or the last, along the face's axis."""
         return self.place[face // 2] == (self.parts[face // 2] - 1) * (face % 2)
 
+    def ranks_along(self, axis: int) -> list[int]:
+        """Those that share this one's lines along an axis, in order."""
+        stride = math.prod(self.parts[:axis])
+        return [self.rank + stride * (k - self.place[axis]) for k in range(self.parts[axis])]
+
     def neighbours(self, axis: int) -> tuple[int | None, int | None]:
         stride, found = math.prod(self.parts[:axis]), []
         for side in (0, 1):

@@ -218,6 +218,8 @@ class System(ABC):
     floor = 1e-8
     needs_lapack = True
     exact_is_cheaper = False
+    #: Whether memory, not time, is what limits its size.
+    short_of_memory = False
     #: Whether each digit of a solve has its cost, so that it should stop short of rounding.
     iterative = False
 
@@ -330,7 +332,7 @@ class System(ABC):
         """From a small change of the iterate, in place."""
 
     @abstractmethod
-    def motion(self, V: Array, U: Array, correction: Array | None, work: Sequence[Array]) -> Motion:
+    def motion(self, V: Array, U: Array, correction: Array | None) -> Motion:
         """Of the solution ``V - correction``, whose state is about U."""
 
     @abstractmethod

@@ -27,11 +27,13 @@ from hpcfrac.system.balances import Balances
 from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of, exact_stencils
 from hpcfrac.system.inverses import BandModes, ByModes, Exact, ModeSolver
 from hpcfrac.system.program import Program
-from hpcfrac.system.restoring import restore_balances
+from hpcfrac.system.restoring import Restorer
+from hpcfrac.system.separation import SeparatedModes, Separation, may_separate, separated
 
 if TYPE_CHECKING:
     from hpcfrac.system.hierarchy import Hierarchy
 
+_LARGE_BOX = 100_000  # rows
 _START = 1e-100  # of the run: t0, but for data that are singular there
 
 
@@ -54,6 +56,7 @@ class GraphSystem(System):
         self._held_values = np.zeros(0)
         self._bands: MeanBands | None = None
         self._coarsening, self.iterative = resources.coarsening, not self.on_a_line
+        self.short_of_memory = len(space.mesh.shape) == 3 and space.total_rows >= _LARGE_BOX
 
     @property
     def on_a_line(self) -> bool:
@@ -72,10 +75,13 @@ class GraphSystem(System):
             if f.pointwise and f.pointwise.kernel
         ]
         if self.iterative:
-            from hpcfrac.linear.multigrid import KERNELS
+            from hpcfrac.system.hierarchy import box_kernels
 
-            own += KERNELS
-        return [kernels.tap, kernels.weigh, magnitude, take_step, *own]
+            own += box_kernels(self)
+        own += [
+            k.for_lanes(self.program.lanes) for k in (kernels.tap, kernels.weigh, kernels.timed)
+        ]
+        return [magnitude, take_step, *own]
 
     def _timeless(self, times: Array) -> TimeBlock:
         term = Term(np.zeros((self.N, self.N)), None, None, lambda s: 0 * s[None])
@@ -170,9 +176,17 @@ class GraphSystem(System):
                 for _ in self.program.values(self.program.outputs, V, self.scales, True):
                     pass
 
+    def _matrix_is_whole(self) -> bool:
+        """Whether multigrid's matrix is the Jacobian. It acts in one pass, and the graph in
+        many."""
+        plain = self.iterative and self.autonomous and self.graph.count == 1
+        return plain and all(t.C.ndim == 2 for t in self.block.terms) and not self._separation
+
     def apply(self, W: Array, out: Array) -> None:
         outputs, rows = self.program.outputs, self.graph.by_unknown
         with self.clock.event("JacobianMult"):
+            if self._matrix_is_whole():
+                return self.hierarchy.apply(self.bands, self.block, W, out)
             self._scatter(self.program.tangents(outputs, W, self.scales), outputs, out)
         for k in self._held:
             rows(out)[k] = rows(W)[k] * self.scales[k]
@@ -183,7 +197,8 @@ class GraphSystem(System):
 
     def release(self) -> None:
         self.program.release()
-        vars(self).pop("hierarchy", None)
+        for name in ("hierarchy", "_separation", "_restorer"):
+            vars(self).pop(name, None)
         self._bands = None
 
     @property
@@ -214,9 +229,21 @@ class GraphSystem(System):
     def mode_solver(self, exact: bool) -> ModeSolver:
         if self.on_a_line:
             return BandModes(self)
+        if self._separation and not exact:
+            return SeparatedModes(self.graph, self._separation)
         from hpcfrac.system.hierarchy import BoxModes
 
         return BoxModes(self, exact)
+
+    @cached_property
+    def _separation(self) -> Separation | None:
+        steady = self.autonomous and not any(term.profiles for term in self.block.terms)
+        return separated(self.bands, self.team) if steady and may_separate(self.graph) else None
+
+    @property
+    def surely_separates(self) -> bool:
+        """As far as can be told before anything is allocated."""
+        return self.autonomous and may_separate(self.graph) and footprint.is_uniform(self)
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -225,16 +252,22 @@ class GraphSystem(System):
 
         return Hierarchy(self.graph, self.team, self._coarsening or by_pyamg)
 
+    @cached_property
+    def _restorer(self) -> Restorer:
+        return Restorer(self)
+
     def restore_balances(self, V: Array, work: Array) -> None:
         if not self._held and not any(term.profiles for term in self.block.terms):
-            restore_balances(self, V, work)
+            self._restorer.restore(V, work)
 
     def inverse(self, exact: bool) -> Inverse:
         return Exact(self) if exact and self.on_a_line else ByModes(self, exact)
 
     def inverts(self, exact: bool) -> bool:
         by_modes = self.autonomous and self.block.derivative is None
-        return exact or by_modes if self.on_a_line else exact and by_modes
+        return (
+            exact or by_modes if self.on_a_line else by_modes and (exact or bool(self._separation))
+        )
 
     def stiffness_over_time_term(self) -> float:
         gains, parts = self.gains, self.bands.magnitudes.values()
@@ -260,7 +293,7 @@ class GraphSystem(System):
         """Up to order 1, the rounding of one slab's change is undone by the next one's."""
         return self.graph.model.alpha > 1 and self.stiffness_over_time_term() < 1e3
 
-    def motion(self, V: Array, U: Array, correction: Array | None, work: Sequence[Array]) -> Motion:
+    def motion(self, V: Array, U: Array, correction: Array | None) -> Motion:
         space, terms = self.graph, self.block.terms
         functions, sides = (
             [node.inputs[0] for node in space.timed],
@@ -268,7 +301,7 @@ class GraphSystem(System):
         )
         changes, rate = (
             [np.empty(0)] * len(terms),
-            work[1].reshape(*space.solved.shape, space.count, -1),
+            np.empty((*space.solved.shape, space.count, self.N)),
         )
         outputs = (*sides, *functions)
         for node, values in self.program.values(outputs, V, self.scales):
@@ -283,8 +316,8 @@ class GraphSystem(System):
                 changes[k] -= values
             for k in (k for k, own in enumerate(sides) if own is node):
                 rate[..., k, :] -= self.program.own(values)
-        self._open_rows_only(work[1])
-        return Motion(work[1], tuple(changes))
+        self._open_rows_only(rate := rate.reshape(self.shape))
+        return Motion(rate, tuple(changes))
 
     def residuals(self, V: Array, motion: Motion | None, rounding: float) -> Residuals:
         with self.clock.event("Conservation"):

@@ -11,12 +11,16 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.linear.vectors import EPS, largest
-from hpcfrac.spatial.graph import Edge, Node
+from hpcfrac.spatial.graph import Edge, Formula, Node
 from hpcfrac.spatial.space import Residuals
 from hpcfrac.system.operations import FormulaOperation
 
 if TYPE_CHECKING:
     from hpcfrac.system.assembled import GraphSystem
+
+
+def _is_zero(node: Node) -> bool:
+    return isinstance(node, Formula) and not node.inputs and node.expression == 0
 
 
 class Balances:
@@ -32,15 +36,47 @@ class Balances:
     @cached_property
     def _outputs(self) -> tuple[Node, ...]:
         parts = (node for b in self._space.balances for node in (b.unclosed, b.time, b.source))
+        parts = (node for node in parts if not _is_zero(node))
         return (*parts, *dict.fromkeys(edge.node for edges in self._edges for edge in edges))
-
-    @cached_property
-    def _weights(self) -> list[Array]:
-        return [self._moment(None, law.axis, law.k).ravel() for law in self._laws]
 
     @cached_property
     def _closed(self) -> list[Array]:
         return [self._space.closing_face(e) for e in range(self._space.count)]
+
+    @cached_property
+    def _open(self) -> list[tuple[slice, ...]]:
+        """By equation, the box of the points where no given value replaces it."""
+        space, boxes = self._space, []
+        for e in range(space.count):
+            cut = {c.face for c in space.values if c.equation == e and space.solved.touches(c.face)}
+            ends = [
+                (space.halo + (2 * k in cut), space.halo + (2 * k + 1 in cut))
+                for k in range(len(space.mesh.shape))
+            ]
+            boxes.append(tuple(slice(low, -high) for low, high in ends[::-1]))
+        return boxes
+
+    @cached_property
+    def _factors(self) -> list[Array]:
+        """For each axis, the slowest first: the weights, times each power that a law has."""
+        places = enumerate(self._space.solved.coordinates().values())
+        powers = np.arange(1 + max(law.k for law in self._laws))[:, None]
+        return [self._space.law_weights(k) * x.ravel() ** powers for k, x in places][::-1]
+
+    def _moments(self, values: Array, box: tuple[slice, ...]) -> Array:
+        """Over a box of slots, by law, without a copy."""
+        halo, sums = self._space.halo, self._program.box(values)
+        for k, (factors, own) in enumerate(zip(self._factors, box, strict=True)):
+            rows = sums.reshape(len(factors) ** k, self._space.mesh.shape[k], -1)[:, own]
+            sums = factors[:, own.start - halo :][:, : rows.shape[1]] @ rows
+        sums = sums.reshape(-1, self._system.N)
+        return sums[[law.k * len(factors) ** law.axis for law in self._laws]]
+
+    def _largest(self, values: Array, box: tuple[slice, ...]) -> Array:
+        """By node."""
+        own = self._program.box(values)[box]
+        most = np.maximum(own.max(axis=0, initial=0.0), -own.min(axis=0, initial=0.0))
+        return np.asarray(most.reshape(-1, self._system.N).max(axis=0, initial=0.0))
 
     def _moment(self, without: int | None, axis: int, k: int) -> Array:
         x = list(self._space.solved.coordinates().values())[axis]
@@ -88,18 +124,14 @@ class Balances:
             for e, balance in enumerate(space.balances):
                 if node not in (balance.time, balance.source, balance.unclosed):
                     continue
-                own, closed = self._program.own(values).reshape(-1, N), self._closed[e] >= 0
+                sign = (node is balance.time) - (node is balance.source)
+                own = np.array([[law.equation == e] for law in self._laws])
                 if node is balance.unclosed:  # where a value is given, the boundary supplies it
-                    local[e] = np.abs(own[~closed]).max(axis=0, initial=0.0)
-                    own = np.where(closed[:, None], own, 0.0)
+                    local[e], sign = self._largest(values, self._open[e]), sign - 1
+                    imbalance += np.where(own, self._moments(values, self._open[e]), 0.0)
                 else:
-                    of_terms[e] += largest(np.ascontiguousarray(own))
-                sign = (
-                    (node is balance.time) - (node is balance.source) - (node is balance.unclosed)
-                )
-                for k, law in enumerate(self._laws):
-                    if law.equation == e:
-                        imbalance[k] += sign * self._weights[k] @ own
+                    of_terms[e] += self._largest(values, space.mesh.inner).max()
+                imbalance += np.where(own, sign * self._moments(values, space.mesh.inner), 0.0)
             for k, (law, edges) in enumerate(zip(self._laws, self._edges, strict=True)):
                 for edge in (edge for edge in edges if edge.node is node):
                     imbalance[k] -= self._on_edge(edge, values, law.axis, law.k)

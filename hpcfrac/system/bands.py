@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -145,3 +145,35 @@ def coordinates_of(
         columns.append(others[kept] * count + j)
         entries.append(np.broadcast_to(values, (*others.shape, *values.shape[-2:]))[kept])
     return np.concatenate(rows), np.concatenate(columns), np.concatenate(entries)
+
+
+def as_rows(space: GraphSpace, stencils: Stencils, numbers: Indices, count: int) -> Any:
+    """In CSR, for entries (..., 1, parts) of `count` unknowns, with a row's parts one after
+    another. It holds little beside its result."""
+    from scipy.sparse import csr_array
+
+    parts, shape = next(iter(stencils.values())).shape[-1], space.solved.shape
+    total = space.total_rows // space.count * count
+    kind = np.int32 if max(total, len(stencils) * parts * space.solved.size) < 2**31 else np.int64
+
+    def entries() -> Iterator[tuple[slice, Array, Indices, Array]]:
+        for e, j, offset in sorted(stencils, key=lambda key: (key[2][::-1], key[1])):
+            others = space.mesh.beside(numbers, offset)
+            for p, values in enumerate(np.moveaxis(stencils[e, j, offset][..., 0, :], -1, 0)):
+                if values.any():
+                    own, kept = (
+                        slice(e * parts + p, None, count * parts),
+                        (others >= 0) & (values != 0),
+                    )
+                    yield own, kept, others * count + j, np.broadcast_to(values, shape)
+
+    starts = np.zeros(space.solved.size * count * parts + 1, kind)
+    for own, kept, _, _ in entries():
+        starts[1:][own] += kept.ravel()
+    np.cumsum(starts, out=starts)
+    free, columns, data = starts[:-1].copy(), np.empty(starts[-1], kind), np.empty(starts[-1])
+    for own, kept, others, values in entries():
+        places = free[own][kept.ravel()]
+        columns[places], data[places] = others[kept], values[kept]
+        free[own] += kept.ravel()
+    return csr_array((data, columns, starts), shape=(len(free), total))

@@ -9,11 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from hpcfrac.arrays import Array, Indices
+from hpcfrac.block import TimeBlock
+from hpcfrac.linear import cycle, diagonal, multigrid, separable
 from hpcfrac.linear.coarsening import Coarsening, interpolations
 from hpcfrac.linear.multigrid import Direct, Multigrid, Transfer
 from hpcfrac.linear.sparse import Sparse, cuts_of
+from hpcfrac.runtime.jit import Kernel
 from hpcfrac.spatial.graph import GraphSpace
-from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of
+from hpcfrac.system.bands import MeanBands, Stencils, as_rows
 
 if TYPE_CHECKING:
     from hpcfrac.runtime.team import Team
@@ -21,6 +24,15 @@ if TYPE_CHECKING:
 
 _MOVED = 3.0  # the factor by which a diffusivity may change before the levels are chosen anew
 _PATIENCE = 12  # Jacobians for which they are kept all the same
+
+
+def box_kernels(system: GraphSystem) -> list[Kernel]:
+    if system.surely_separates:
+        return [separable.divide]
+    found = [*multigrid.kernels(system.N + -system.N % 4), diagonal.mark, diagonal.invert_blocks]
+    return found + [cycle.in_time.for_lanes(system.N)] * (
+        system.autonomous and system.graph.count == 1
+    )
 
 
 def _links(bands: MeanBands, gains: Array) -> Stencils:
@@ -34,6 +46,12 @@ def _links(bands: MeanBands, gains: Array) -> Stencils:
         for offset, values in own.items():
             found[0, 0, offset] = found.get((0, 0, offset), 0.0) + weight * values[..., None]
     return found
+
+
+def _towards(links: Sparse, points: Array) -> Array:
+    """For each row, the strength of its links to those points."""
+    links.fetch(marked := np.append(points, np.zeros(links.local.shape[1] - len(points))))
+    return np.asarray(abs(links.local) @ marked)
 
 
 class Hierarchy:
@@ -55,32 +73,34 @@ class Hierarchy:
         """With the parts of each row one after another."""
         if bands is not self._bands:
             space, self._bands, self._coarser = self._space, bands, None
-            rows, columns, entries = coordinates_of(space, bands.stencils, self._numbers)
-            (k, part), parts = np.nonzero(entries[:, 0]), entries.shape[-1]
-            triples = entries[k, 0, part], (rows[k] * parts + part, columns[k])
-            own = sparse.csr_array(triples, shape=(space.rows * parts, space.total_rows))
+            own = as_rows(space, bands.stencils, self._numbers, space.count)
             self._matrix = Sparse(self._team, own, cuts_of(self._team, space.rows))
         return self._matrix
+
+    def apply(self, bands: MeanBands, block: TimeBlock, W: Array, out: Array) -> None:
+        """The Jacobian's action, if the bands are all of it."""
+        matrix, N = self.matrix(bands), W.shape[1]
+        if ghosts := matrix.local.shape[1] - len(W):
+            W = np.concatenate([W, np.empty((ghosts, N))])
+        matrix.fetch(W)
+        CT = np.array([term.C.T for term in block.terms], order="C")
+        cycle.in_time.for_lanes(N)(*matrix.arrays, CT, W, out, np.empty(N))
 
     def _laplacian(self, links: Stencils, volumes: Array, free: Array) -> Sparse:
         """Symmetric, with rows that sum to zero but beside points whose values are given."""
         space, team = self._space, self._team
-        rows, columns, entries = coordinates_of(space, links, self._numbers)
-        rows, columns = rows // space.count, columns // space.count
-        cuts, shape = cuts_of(team, len(free)), (len(free), space.total_rows // space.count)
-        weighted = sparse.csr_array((entries.ravel() * volumes[rows], (rows, columns)), shape)
-        mask = sparse.diags_array(1.0 * free)
-        both = mask @ Sparse(team, (mask @ weighted).tocsr(), cuts).transposed().rows
+        cuts, mask = cuts_of(team, len(free)), sparse.diags_array(1.0 * free)
+        both = (sparse.diags_array(volumes) @ as_rows(space, links, self._numbers, 1)).tocsr()
+        diagonal, shape = _towards(Sparse(team, both, cuts), ~free), both.shape
+        both = mask @ Sparse(team, (mask @ both).tocsr(), cuts).transposed().rows
         both = (both + Sparse(team, both.tocsr(), cuts).transposed().rows) / 2
         inner = np.ravel(both.sum(axis=1))
-        held = np.isin(columns, self._numbers[space.mesh.padded(team, ~free) > 0])
-        diagonal = np.bincount(rows[held], abs(entries.ravel() * volumes[rows])[held], len(free))
         diagonal = np.maximum(diagonal * free - inner, 0.5 * np.ravel(abs(both).sum(axis=1)))
         diagonal = np.where(diagonal > 0, diagonal, team.max(diagonal.max()) or 1.0)
         own = sparse.diags_array(diagonal, offsets=int(cuts[team.rank]), shape=shape)
         return Sparse(team, (both + own).tocsr(), cuts)
 
-    def _choose(self, links: Stencils, parts: int) -> list[Transfer]:
+    def _choose(self, links: Stencils) -> list[Transfer]:
         space, count, found = self._space, self._space.count, list[Transfer]()
         volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
         volumes = volumes / self._team.max(volumes.max())
@@ -92,7 +112,7 @@ class Hierarchy:
         for P in interpolations(laplacian, self._coarsening, len(space.mesh.shape)):
             up = P.repeated(count, None if found else columns)
             down = (up if found else P.repeated(count, weights)).transposed()
-            found.append(Transfer(up, down, down.repeated(parts)))
+            found.append(Transfer(up, down))
         return found
 
     def coarser(self, gains: Array) -> list[tuple[Transfer, Sparse]]:
@@ -109,11 +129,11 @@ class Hierarchy:
                 known = self._transfers is not None and strengths.shape == self._strengths.shape
                 change = abs(np.log(strengths / self._strengths)).max() if known else np.inf
                 if self._team.max(change) > np.log(_MOVED):
-                    self._transfers, self._strengths = self._choose(links, len(gains)), strengths
+                    self._transfers, self._strengths = self._choose(links), strengths
                 self._age = 0
             self._coarser, matrix = [], self._matrix
             for transfer in self._transfers or ():
-                self._coarser.append((transfer, matrix := transfer.coarsened(matrix)))
+                self._coarser.append((transfer, matrix := transfer.coarsened(matrix, len(gains))))
         return self._coarser
 
 

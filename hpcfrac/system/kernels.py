@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.runtime.jit import kernel
+from hpcfrac.runtime.jit import LANES, kernel
+from hpcfrac.runtime.product import AHEAD, product
 from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, splat, store
+
+BLOCK = 16  # rows that go through the steps of `timed` together
 
 
 @kernel("out3 in3 int1 int1 in1 in1")
@@ -35,10 +38,30 @@ def tap(
                 target[n] = rest
 
 
+@kernel("out2 in2 in2 in2 in2 out1")
+def timed(
+    out: Array, values: Array, known: Array, CT: Array, history: Array, scratch: Array
+) -> None:
+    """``(values - known) @ CT + history``. `known` has one lane or all. It and `history` may be
+    empty."""
+    rows, N, work = len(out), LANES or out.shape[1], pointer(scratch)
+    for first in range(0, rows, BLOCK):
+        count, own = min(BLOCK, rows - first), moved(pointer(values), first * N)
+        target = moved(pointer(out), first * N)
+        for i in range(count if len(known) else 0):
+            for n in range(N):
+                work[i * N + n] = own[i * N + n] - known[first + i, n if known.shape[1] > 1 else 0]
+        coming = moved(own, AHEAD), moved(target, AHEAD)
+        product(target, work if len(known) else own, pointer(CT), count, N, N, coming[0], coming[1])
+        for j in range(count * N if len(history) else 0):
+            target[j] += pointer(history)[first * N + j]
+
+
 @kernel("out2 in2 in2 i")
 def weigh(out: Array, values: Array, factors: Array, adds: int) -> None:
     """``out = factors * values``, or ``out +=`` that. The factors broadcast."""
-    (points, lanes), target, source, f = out.shape, pointer(out), pointer(values), pointer(factors)
+    points, lanes = len(out), LANES or out.shape[1]
+    target, source, f = pointer(out), pointer(values), pointer(factors)
     if factors.size == 1:
         factor = f[0]
         for j in range(out.size):
@@ -46,6 +69,10 @@ def weigh(out: Array, values: Array, factors: Array, adds: int) -> None:
     elif factors.size == out.size:
         for j in range(out.size):
             target[j] = (target[j] if adds else 0.0) + f[j] * source[j]
+    elif LANES and factors.shape[1] == 1:
+        for i in range(points):
+            before = load(target, i * lanes) if adds else splat(0.0)
+            store(target, i * lanes, fma(splat(f[i]), load(source, i * lanes), before))
     else:
         by_point, by_lane = int(len(factors) > 1), int(factors.shape[1] > 1)
         for i in range(points):

@@ -24,6 +24,9 @@ from hpcfrac.expressions.symbols import COORDINATES, T, holds_u, unknown
 from hpcfrac.spatial.graph import Formula, GraphSpace, Patched, Tap, sampled
 from hpcfrac.system import kernels
 
+_IN_CACHE = 4096  # slots of a sum
+_NOTHING = np.empty((0, 0))
+
 Offset = tuple[int, ...]  # along each axis, x first
 Entries = dict[tuple[int, Offset], Array]
 
@@ -46,6 +49,8 @@ def _moved(key: tuple[int, Offset], axis: int, by: int) -> tuple[int, Offset]:
 
 
 class Operation(ABC):
+    lanes = 0  # for which its kernel is compiled
+
     @abstractmethod
     def value(self, inputs: Sequence[Array], out: Array, linearise: bool) -> None: ...
 
@@ -75,7 +80,9 @@ class TapOperation(Operation):
         return np.searchsorted(slot, np.arange(len(table) + 1)), others[k], table[slot, k], sums
 
     def value(self, inputs: Sequence[Array], out: Array, linearise: bool) -> None:
-        kernels.tap(out.reshape(self._folded), inputs[0].reshape(self._folded), *self._sparse)
+        kernels.tap.for_lanes(self.lanes)(
+            out.reshape(self._folded), inputs[0].reshape(self._folded), *self._sparse
+        )
 
     def entries(self, inputs: Sequence[Entries], lanes: Lanes) -> Entries:
         found: Entries = {}
@@ -151,8 +158,12 @@ class FormulaOperation(Operation):
     def _combine(self, inputs: Sequence[Array], out: Array, offset: Array | None) -> None:
         if offset is not None or not inputs:
             out[...] = 0.0 if offset is None else offset
-        for k, (values, slope) in enumerate(zip(inputs, self.slopes, strict=True)):
-            kernels.weigh(out, values, slope, int(k > 0 or offset is not None))
+        weigh = kernels.weigh.for_lanes(self.lanes)
+        for first in range(0, len(out), _IN_CACHE):
+            own = slice(first, first + _IN_CACHE)
+            for k, (values, slope) in enumerate(zip(inputs, self.slopes, strict=True)):
+                factors = slope[own] if len(slope) > 1 else slope
+                weigh(out[own], values[own], factors, int(k > 0 or offset is not None))
 
     def tangent(self, inputs: Sequence[Array], out: Array) -> None:
         self._combine(inputs, out, None)
@@ -230,16 +241,22 @@ class TimeOperation(Operation):
         self.number = number
 
     def value(self, inputs: Sequence[Array], out: Array, linearise: bool) -> None:
-        known, history = self.term.known, self.term.history
-        self.tangent([inputs[0] if known is None else inputs[0] - known], out)
-        if history is not None:
-            out += history
+        self._act(inputs[0], out, self.term.known, self.term.history)
 
     def tangent(self, inputs: Sequence[Array], out: Array) -> None:
-        if self.term.C.ndim == 2:
-            np.matmul(inputs[0], self.term.C.T, out=out)
+        self._act(inputs[0], out, None, None)
+
+    def _act(self, values: Array, out: Array, known: Array | None, history: Array | None) -> None:
+        C = self.term.C
+        if C.ndim == 2:
+            known, history = (
+                _NOTHING if a is None else np.ascontiguousarray(a) for a in (known, history)
+            )
+            scratch = np.empty(kernels.BLOCK * len(C))
+            kernels.timed.for_lanes(self.lanes)(out, values, known, C.T.copy(), history, scratch)
         else:
-            np.einsum("pmn,pn->pm", self.term.C, inputs[0], out=out)
+            np.einsum("pmn,pn->pm", C, values if known is None else values - known, out=out)
+            out += 0.0 if history is None else history
 
     def entries(self, inputs: Sequence[Entries], lanes: Lanes) -> Entries:
         return {key: lanes.through(self.number, values) for key, values in inputs[0].items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import TimeBlock
+from hpcfrac.runtime.simd import width_for
 from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.graph import Formula, GraphSpace, Node, Patched, Tap, Unknown, ordered
 from hpcfrac.system.operations import (
@@ -20,6 +21,8 @@ from hpcfrac.system.operations import (
     TapOperation,
     TimeOperation,
 )
+
+_LARGE_GRID = 10_000  # rows, from which it pays to compile the kernels for this N
 
 Instruction = tuple[Node, list[int], int]
 """A node, its inputs' buffers, and its own."""
@@ -44,15 +47,17 @@ def _schedule(outputs: Sequence[Node]) -> list[Instruction]:
 
 
 class Program:
-    """What it yields is overwritten by the nodes that follow."""
+    """What it yields is overwritten by the nodes that follow. Its buffers last for one run, so
+    that other work can use their memory."""
 
     def __init__(self, space: GraphSpace, N: int, team: Team) -> None:
         self._space, self._mesh, self._N, self._team = space, space.mesh, N, team
+        large = space.total_rows >= _LARGE_GRID and width_for(N) == N
+        self.lanes = N if large else 0
         self.outputs = tuple(balance.closed for balance in space.balances)
         self.times = [TimeOperation(number) for number in range(len(space.timed))]
         self.operations: dict[Node, Operation] = dict(zip(space.timed, self.times, strict=True))
         self._schedules: dict[tuple[Node, ...], list[Instruction]] = {}
-        self._buffers: list[Array] = []
         self._times: Array | None = None
         self._planned(self.outputs)
 
@@ -69,6 +74,8 @@ class Program:
                     )
                 elif isinstance(node, Tap):
                     self.operations[node] = TapOperation(node, self._mesh.shape)
+            for operation in self.operations.values():
+                operation.lanes = self.lanes
             if self._times is not None:
                 self._evaluate(self._times, new)
         return self._schedules[outputs]
@@ -101,7 +108,6 @@ class Program:
         self.bind_data(block.times)
 
     def release(self) -> None:
-        self._buffers = []
         for formula in self.formulas():
             formula.release()
 
@@ -119,7 +125,7 @@ class Program:
         scales: Array,
         compute: Callable[[Operation, list[Array], Array], None],
     ) -> Iterator[tuple[Node, Array]]:
-        schedule, buffers = self._planned(outputs), self._buffers
+        schedule, buffers = self._planned(outputs), list[Array]()
         unknowns = rows.reshape(*self._space.solved.shape, self._space.count, -1)
         for node, inputs, own in schedule:
             if own == len(buffers):

@@ -19,37 +19,52 @@ if TYPE_CHECKING:
 _ROUNDS = 3
 
 
-def _responses(system: GraphSystem, weights: Array, free: Array) -> Array:
-    """(equations, N, unknowns, N): of the sums to the moves."""
-    space, mesh, N = system.graph, system.graph.mesh, system.N
-    padded = mesh.padded(system.team, free)
-    sums = np.zeros((space.count, space.count, len(system.gains)))
-    for (e, j, offset), values in system.bands.stencils.items():
-        moved = weights[:, e] * mesh.beside(padded, offset)[..., j].ravel()
-        sums[e, j] += moved @ system.bands.flat(values[..., 0, :])
-    matrices = [np.eye(N), *(term.C for term in system.block.terms)]
-    return np.asarray(np.einsum("ejp,pmn->emjn", system.team.sum(sums), matrices))
+class Restorer:
+    def __init__(self, system: GraphSystem) -> None:
+        self._system, space = system, system.graph
+        volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
+        self._weights = [volumes * (space.closing_face(e) < 0) for e in range(space.count)]
+        free = np.ones(space.rows, bool) if space.free is None else space.free
+        self._free = free.reshape(-1, space.count)
+        self._evolving = np.flatnonzero(np.array(space.model.order_of))
+        self._sums: Array | None = None
 
+    def _responses(self) -> Array:
+        """(equations, N, unknowns, N): of the sums to the moves."""
+        system, space = self._system, self._system.graph
+        if self._sums is None or not system.autonomous:
+            padded = space.mesh.padded(system.team, self._free)
+            sums = np.zeros((space.count, space.count, len(system.gains)))
+            for (e, j, offset), values in system.bands.stencils.items():
+                moved = self._weights[e] * space.mesh.beside(padded, offset)[..., j].ravel()
+                sums[e, j] += moved @ system.bands.flat(values[..., 0, :])
+            self._sums = system.team.sum(sums)
+        matrices = [np.eye(system.N), *(term.C for term in system.block.terms)]
+        return np.asarray(np.einsum("ejp,pmn->emjn", self._sums, matrices))
 
-def restore_balances(system: GraphSystem, V: Array, work: Array) -> None:
-    space, N = system.graph, system.N
-    evolving = np.flatnonzero(np.array(space.model.order_of))
-    volumes = np.broadcast_to(space.across(None), space.solved.shape).ravel()
-    weights = np.stack([volumes * (space.closing_face(e) < 0) for e in range(space.count)], 1)
-    free = (np.ones(space.rows) if space.free is None else space.free).reshape(-1, space.count)
-    matrix = _responses(system, weights, free)[evolving][:, :, evolving]
-    matrix = (matrix * system.scales[evolving, None]).reshape(len(evolving) * N, -1)
-    size = float(system.team.max(space.sizes(V).max()))
-    for _ in range(1 if system.autonomous else _ROUNDS):
-        system.residual(V, work)
-        sums = system.team.sum([weights[:, e] @ space.by_unknown(work)[e] for e in evolving])
-        try:
-            moves = np.linalg.solve(matrix, sums.ravel()).reshape(-1, N)
-        except np.linalg.LinAlgError:
-            return
-        if not abs(moves).max() < 1e-4 * size:  # a singular sum, which the audit will show
-            return
-        for j, move in zip(evolving, moves, strict=True):
-            space.by_unknown(V)[j] -= free[:, j, None] * move
-        if abs(moves).max() < 1e3 * EPS * size:
-            return
+    def restore(self, V: Array, work: Array) -> None:
+        system, space, evolving, N = (
+            self._system,
+            self._system.graph,
+            self._evolving,
+            self._system.N,
+        )
+        matrix = self._responses()[evolving][:, :, evolving]
+        matrix = (matrix * system.scales[evolving, None]).reshape(len(evolving) * N, -1)
+        size = float(system.team.max(space.sizes(V).max()))
+        for _ in range(1 if system.autonomous else _ROUNDS):
+            system.residual(V, work)
+            sums = system.team.sum([self._weights[e] @ space.by_unknown(work)[e] for e in evolving])
+            try:
+                moves = np.linalg.solve(matrix, sums.ravel()).reshape(-1, N)
+            except np.linalg.LinAlgError:
+                return
+            if not abs(moves).max() < 1e-4 * size:  # a singular sum, which the audit will show
+                return
+            for j, move in zip(evolving, moves, strict=True):
+                own, given = space.by_unknown(V)[j], np.flatnonzero(~self._free[:, j])
+                kept = own[given]
+                own -= move
+                own[given] = kept
+            if abs(moves).max() < 1e3 * EPS * size:
+                return

@@ -156,7 +156,7 @@ class Remembered:
         self.start[0] += change[:, -1]
         for (level, ladder), state in self.tracks.items():
             if self.last_width:
-                rates = ladder.rates(ladder.count(FORGOTTEN / width))
+                rates = ladder.rates(ladder.count(min(ladder.forgotten, FORGOTTEN) / width))
                 age(state, slice(0, N), self._absorbed(ladder), np.exp(-rates * width))
             np.matmul(self._slab.to_legendre, derivatives[level - 1].T, out=state[:N])
         self.last_width = width

@@ -52,6 +52,11 @@ class Ladder:
         logs = -self.step * np.arange(1, math.ceil(_SLOWEST / self.step))
         return logs, lagrange(self._slow_rates, np.exp(logs))
 
+    @property
+    def forgotten(self) -> float:
+        """Rate times width, past which less is left of an amplitude than the ladder's own error."""
+        return math.pi**2 / self.step
+
     def count(self, fastest: float) -> int:
         """How many rates are below `fastest`."""
         return self.slow + max(math.ceil(math.log(fastest) / self.step), 0)

@@ -187,3 +187,34 @@ def test_a_constraint_beside_an_order_that_varies():
     line = solve(Problem(M=19, **stated, **SQUARE | {"y": None}))
     plane = solve(Problem(M=[19, 9], periodic=["y"], **stated, **SQUARE))
     assert np.abs(plane["p"] - line["p"][:, None]).max() < 1e-6
+
+
+SEPARABLE = {
+    "held": {"all": {"u": "x + y*t"}},
+    "mixed": {"left": {"u": 1}, "right": {"flux": "2*u"}, "all": {"flux": 0}},
+    "periodic": {"periodic": ["y"], "left": {"u": "t"}, "all": {"u_x": 0.5}},
+    "stretched": {"points": {"x": "s*(1 + s)/2"}, "all": {"u": 0}},
+    "cylinder": {"geometry": "cylinder", "all": {"u": "t"}},
+    "drift": {"equations": {"u": "caputo(u, 0.7) = u_xx + 3*u_yy - 4*u_x - u"}, "all": {"u": 1}},
+    "box": {"z": (0, 2), "M": [7, 5, 6], "front": {"flux": 1}, "all": {"u": "t*z"}},
+}
+
+
+@pytest.mark.parametrize("name", SEPARABLE)
+def test_a_uniform_medium_is_solved_directly_and_as_by_sparse_factors(name):
+    stated = {"equations": {"u": "caputo(u, 0.7) = laplace(u) + x"}, "M": [12, 9]} | SEPARABLE[name]
+    problem = Problem(x=(0, 1), y=(0, 1), t=(0, 1), initial={"u": "x*y"}, check=False, **stated)
+    found, expected = (solve(problem, preconditioner=kind) for kind in ("fast", "exact"))
+    assert found.summary["krylov_iterations"] == found.summary["newton_iterations"]
+    assert found.u == pytest.approx(expected.u, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "side", ["div((1 + 1e-6*x*y)*grad(u))", "laplace(u) - x*y*u", "u_xx + u_yy + u_xy"]
+)
+def test_a_medium_that_does_not_separate_is_left_to_multigrid(side):
+    stated = {"equations": {"u": f"caputo(u, 0.7) = {side}"}, "M": 12, "all": {"u": 1}}
+    problem = Problem(x=(0, 1), y=(0, 1), t=(0, 1), check=False, **stated)
+    found, expected = (solve(problem, preconditioner=kind) for kind in ("fast", "exact"))
+    assert found.summary["krylov_iterations"] > 2 * found.summary["newton_iterations"]
+    assert found.u == pytest.approx(expected.u, abs=1e-9)

@@ -22,7 +22,7 @@ def serial(name):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 8])
 def test_ranks_agree_with_the_serial_engine_in_boxes(folder, ranks):
-    names = list(CASES)[: None if ranks <= 3 else 2]
+    names = list(CASES)[: None if ranks <= 3 else 3]
     succeed(python("-m", "tests.boxes.box_worker", "found", *names, ranks=ranks), timeout=400)
     results = pickle.loads((folder / "found").read_bytes())
     for name in names:
@@ -31,7 +31,7 @@ def test_ranks_agree_with_the_serial_engine_in_boxes(folder, ranks):
         assert np.abs(found["u"] - expected["u"]).max() < 1e-6 * np.abs(expected["u"]).max(), name
         estimates = (each["space_error_estimate"] or 0 for each in (found, expected))
         assert next(estimates) == pytest.approx(next(estimates), 0.05)
-        if name in ("sealed", "medium"):
+        if name in ("sealed", "medium", "uniform"):
             assert found["krylov_iterations"] < 1.6 * expected["krylov_iterations"]
     mass = results["sealed"]["u"][-9:-6]
     assert mass == pytest.approx(mass[0], rel=1e-12, abs=0)

@@ -174,14 +174,13 @@ class LineSystem(System):
             change *= self._jacobian.coefficients.mass
         return change
 
-    def motion(self, V: Array, U: Array, correction: Array | None, work: Sequence[Array]) -> Motion:
-        change = np.subtract(U, 0.0 if self.block.known is None else self.block.known, out=work[0])
+    def motion(self, V: Array, U: Array, correction: Array | None) -> Motion:
+        change = U - (0.0 if self.block.known is None else self.block.known)
         if correction is not None:
             # Where a root of u is zero the Jacobian may be singular, and nothing is to be gained.
             correction = self.state_change(correction)
             np.subtract(change, correction, out=change, where=np.isfinite(correction))
-        rate = np.matmul(change, self._slab.CT, out=work[1])
-        return Motion(rate, (change,), plain=True)
+        return Motion(change @ self._slab.CT, (change,), plain=True)
 
     def residuals(self, V: Array, motion: Motion | None, rounding: float) -> Residuals:
         return self._audit.measure(V, None if motion is None else motion.rate, rounding)
