@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcfrac.errors import HpcfracError, OutputError, SolverError, located
+from hpcfrac.io.archive import Archive
 from hpcfrac.io.staging import check_writable
 from hpcfrac.march.sampling import Frames
 from hpcfrac.refinement.run import CheckedRun
@@ -35,7 +36,7 @@ class Job:
     ) -> None:
         self._run, self._output, self._checkpoint, self._stopper = run, output, checkpoint, stopper
         self._writer: ResultWriter | None = None
-        self.resumed = False
+        self._archive, self.resumed = Archive(), False
 
     def check(self) -> None:
         """Refuse, before any work, a run that cannot fit in memory or on the disk."""
@@ -45,7 +46,9 @@ class Job:
             if run.team.leads and self._output:
                 check_writable(self._output, run.plan.output_bytes)
             if run.team.leads and self._checkpoint:
-                check_writable(self._checkpoint)
+                from hpcfrac.io.checkpoint import check_place
+
+                check_place(self._checkpoint)
 
     def remove_unfinished(self) -> None:
         if self._writer:
@@ -77,7 +80,7 @@ class Job:
         if path and run.team.share(path.exists()):
             from hpcfrac.io import checkpoint
 
-            checkpoint.resume(path, run, self._writer)
+            self._archive = checkpoint.resume(path, run, self._writer)
             self.resumed = True
         self._stopper.begin(run.plan.state_bytes)
 
@@ -86,7 +89,7 @@ class Job:
 
         assert self._checkpoint
         with self._run.clock.stage("output"):
-            checkpoint.save(self._checkpoint, self._run, self._writer)
+            checkpoint.save(self._checkpoint, self._run, self._writer, self._archive)
 
     def _append(self, frames: Frames) -> None:
         if self._writer:

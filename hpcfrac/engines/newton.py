@@ -26,7 +26,7 @@ from hpcfrac.system.roots import bent_step
 
 _STALL = 12  # Krylov steps, after which the exact preconditioner is the cheaper one
 _SMALL_STEP, _FEW = 1e-3, 5
-_RESTARTS = 5  # of multigrid's GMRES, beyond which a long basis is worth its memory
+_RESTARTS = 10  # of multigrid's GMRES, beyond which a long basis is worth its memory
 _TARGET = 1e-15
 _BRISK = 0.2  # of the step before
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it

@@ -18,6 +18,7 @@ from hpcfrac.engines.newton import Newton, Vectors, Verdict
 from hpcfrac.engines.options import options_applied
 from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError
+from hpcfrac.linear.krylov import RESTART
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
 
 PETSc = started_petsc()
@@ -160,10 +161,15 @@ class PetscEngine:
             return self._assemble()
         newton.linearise(V)
         if "ksp_type" not in self._given:
-            self._ksp.setType("preonly" if newton.preconditioner.direct else "gmres")
+            # BiCGStab needs six vectors, and GMRES five more than its basis.
+            lean = self._system.short_of_memory and newton.restart < RESTART
+            self._ksp.setType(
+                "preonly" if newton.preconditioner.direct else "bcgs" if lean else "gmres"
+            )
         if not newton.preconditioner.direct:
-            if self._restart != newton.restart and self._given.isdisjoint(
-                {"ksp_type", "ksp_gmres_restart"}
+            if (
+                self._given.isdisjoint({"ksp_type", "ksp_gmres_restart"})
+                and self._restart != newton.restart
             ):
                 self._restart = newton.restart
                 self._ksp.setGMRESRestart(newton.restart)
@@ -175,7 +181,10 @@ class PetscEngine:
 
     def _count_linear_solve(self) -> None:
         ksp = self._ksp
-        self._newton.linear_solved(ksp.getIterationNumber(), ksp.getConvergedReason() > 0)
+        ours = ksp.getType() == "bcgs" and "ksp_type" not in self._given  # with two products each
+        self._newton.linear_solved(
+            ksp.getIterationNumber() * (1 + ours), ksp.getConvergedReason() > 0
+        )
 
     def evaluate(self, V: Array) -> None:
         assert self._solution

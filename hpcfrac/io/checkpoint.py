@@ -1,4 +1,4 @@
-"""Checkpoints: the state of a run and its output so far, in one file. See docs/formats.md."""
+"""Checkpoints: the state of a run and its output so far. See docs/formats.md."""
 
 from __future__ import annotations
 
@@ -6,16 +6,20 @@ import json
 import re
 import zlib
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 import h5py
 import numpy as np
 
-from hpcfrac.errors import InputError, located
+from hpcfrac.arrays import Array
+from hpcfrac.errors import InputError, OutputError, located
+from hpcfrac.io.archive import Archive, archive_of, is_ours
+from hpcfrac.io.collective import SharedFile, checksum, is_shared
 from hpcfrac.io.results import ResultWriter, refuse_newer
-from hpcfrac.io.staging import StagedFile
-from hpcfrac.io.transfer import collect, copy_dataset, distribute
+from hpcfrac.io.staging import StagedFile, check_writable
+from hpcfrac.io.transfer import collect, copy_rows, distribute
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.fingerprint import fingerprint
 from hpcfrac.problem.model import Model
@@ -34,14 +38,18 @@ _KEYS = {
 }
 
 
-def _header(file: IO[bytes] | StagedFile, version: int = FORMAT_VERSION) -> bytes:
-    """The header that the rest of the file calls for. HDF5 itself would miss most damage."""
-    file.seek(_HEADER)
-    checksum = size = 0
-    while block := file.read(1 << 20):
-        checksum, size = zlib.crc32(block, checksum), size + len(block)
-    text = f"hpcfrac checkpoint\nformat_version {version}\nbytes {size}\ncrc32 {checksum:08x}\n"
+def _header(version: int, size: int, crc32: int) -> bytes:
+    """HDF5 itself would miss most damage."""
+    text = f"hpcfrac checkpoint\nformat_version {version}\nbytes {size}\ncrc32 {crc32:08x}\n"
     return text.encode().ljust(_HEADER, b"\0")
+
+
+def _plain_checksum(file: IO[bytes]) -> tuple[int, int]:
+    """Format 1's, of the rest of the file."""
+    crc32 = size = 0
+    while block := file.read(1 << 20):
+        crc32, size = zlib.crc32(block, crc32), size + len(block)
+    return size, crc32
 
 
 def _share(run: CheckedRun, name: str) -> Share:
@@ -49,45 +57,97 @@ def _share(run: CheckedRun, name: str) -> Share:
     return space.row_share if name in ("end", "iterate", "samples") else space.term_share
 
 
-def save(path: Path, run: CheckedRun, writer: ResultWriter | None) -> None:
+def _reserve(file: Any, name: str, shape: tuple[int, ...]) -> int | None:
+    """Room for an array, and where in the file that is."""
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    offset: int | None = file.create_dataset(name, shape, float, dcpl=settings).id.get_offset()
+    return offset
+
+
+def _shared(team: Team, path: Path, writes: bool) -> SharedFile | None:
+    """None if the leader must read or write for all."""
+    return (SharedFile(team, path, writes) or None) if is_shared(team, path) else None
+
+
+def save(path: Path, run: CheckedRun, writer: ResultWriter | None, archive: Archive) -> None:
     """Replace the checkpoint in one step, so that a kill at any moment leaves a whole one."""
-    team, (scalars, arrays) = run.team, run.state()
+    team, (scalars, arrays), staged, offsets = run.team, run.state(), None, {}
     with ExitStack() as stack:
         with team.together():
             if team.leads:
                 staged = StagedFile(path, exclusive=True)
                 stack.callback(staged.discard)
-                file = h5py.File(staged, "w", userblock_size=_HEADER)
-                stack.callback(_close, file)
-        for name, local in arrays.items():
-            share = _share(run, name)
-            if team.leads:
-                dataset = file.create_dataset(f"arrays/{name}", (len(local), *share.shape), float)
-            for place, block in collect(team, local, share):
+                stack.callback(_close, file := h5py.File(staged, "w", userblock_size=_HEADER))
+                if writer:
+                    archive.extend(archive_of(path), writer.fields)
+                state = {
+                    "problem": fingerprint(run.problem._model),
+                    "run": scalars,
+                    "archive": asdict(archive),
+                }
                 with staged.writing():
-                    dataset[place] = block
-        with team.together():
-            if team.leads:
-                with staged.writing():
+                    file["state"] = json.dumps(state)
                     for name, series in writer.series.items() if writer else ():
-                        copy_dataset(
-                            series, file.create_dataset(f"output/{name}", series.shape, float)
+                        count = len(series) - archive.times * (name in run.plan.model.unknowns)
+                        copy_rows(
+                            series,
+                            file.create_dataset(
+                                f"output/{name}", (count, *series.shape[1:]), float
+                            ),
+                            count,
                         )
-                    file["state"] = json.dumps(
-                        {"problem": fingerprint(run.problem._model), "run": scalars}
-                    )
+                    for name, local in arrays.items():
+                        if offset := _reserve(
+                            file, f"arrays/{name}", (len(local), *_share(run, name).shape)
+                        ):
+                            offsets[name] = offset
                     file.close()
-                header = _header(staged)
+                staged.check()
+        hidden, offsets = team.share((staged.path if staged else path, offsets))
+        if shared := _shared(team, hidden, writes=True):
+            for name, offset in offsets.items():
+                shared.write(offset, arrays[name], _share(run, name))
+            shared.close()
+        else:
+            _write_for_all(run, staged, arrays)
+        size, crc32 = checksum(team, hidden, _HEADER)
+        with team.together():
+            if failure := (shared and shared.failure) or (size < 0 and "it cannot be read back"):
+                raise OutputError(f"cannot write {path}: {failure}")
+        with team.together():
+            if staged:
                 staged.seek(0)
-                staged.write(header)
+                staged.write(_header(FORMAT_VERSION, size, crc32))
                 staged.commit()
+
+
+def _write_for_all(run: CheckedRun, staged: StagedFile | None, arrays: dict[str, Array]) -> None:
+    with ExitStack() as stack:
+        if staged:
+            stack.callback(_close, file := h5py.File(staged, "r+"))
+        for name, local in arrays.items():
+            for place, block in collect(run.team, local, _share(run, name)):
+                assert staged
+                with staged.writing():
+                    file["arrays"][name][place] = block
+
+
+def check_place(path: Path) -> None:
+    check_writable(path)
+    if archive_of(path).exists() and not is_ours(archive_of(path)):
+        raise InputError(
+            f"{archive_of(path)} is in the way of the checkpoint; give another --checkpoint"
+        )
 
 
 def remove(path: Path) -> None:
     """Of a run that has ended, with any half-written successor that a kill left."""
     with suppress(OSError):
         StagedFile(path, exclusive=True).discard()
-        path.unlink()
+        path.unlink(missing_ok=True)
+        archive_of(path).unlink()
 
 
 def _close(file: Any) -> None:
@@ -95,68 +155,96 @@ def _close(file: Any) -> None:
         file.close()
 
 
-def _open(path: Path, stack: ExitStack) -> Any:
-    try:
-        raw = stack.enter_context(path.open("rb"))
-        header = raw.read(_HEADER)
-        version = re.match(rb"hpcfrac checkpoint\nformat_version (\d{1,9})\n", header)
-        if not version:
-            raise InputError(
-                f"this is not a checkpoint of hpcfrac, or it is damaged; {_LEFT_ALONE}"
-            )
-        refuse_newer(int(version[1]), FORMAT_VERSION)
-        if header != _header(raw, int(version[1])):
-            raise InputError(f"the checkpoint is damaged: its checksum is wrong; {_LEFT_ALONE}")
-        return stack.enter_context(h5py.File(raw, "r"))
-    except OSError as error:
-        raise InputError(f"the checkpoint cannot be read: {error.strerror or error}") from None
+def _open(path: Path, team: Team, stack: ExitStack) -> Any:
+    """Every rank must call it. The leader gets the file."""
+    version, damaged = 0, f"the checkpoint is damaged: its checksum is wrong; {_LEFT_ALONE}"
+    with team.together(), located(path):
+        if team.leads:
+            try:
+                header = (raw := stack.enter_context(path.open("rb"))).read(_HEADER)
+                if not (
+                    found := re.match(rb"hpcfrac checkpoint\nformat_version (\d{1,9})\n", header)
+                ):
+                    raise InputError(
+                        f"this is not a checkpoint of hpcfrac, or it is damaged; {_LEFT_ALONE}"
+                    )
+                refuse_newer(version := int(found[1]), FORMAT_VERSION)
+                plain = _plain_checksum(raw) if version == 1 else None
+            except OSError as error:
+                raise InputError(
+                    f"the checkpoint cannot be read: {error.strerror or error}"
+                ) from None
+    in_blocks = checksum(team, path, _HEADER) if team.share(version) != 1 else (0, 0)
+    with team.together(), located(path):
+        if team.leads and header != _header(version, *(plain or in_blocks)):
+            raise InputError(damaged)
+    return stack.enter_context(h5py.File(raw, "r")) if team.leads else None
 
 
 def saved_axes(path: Path, model: Model, team: Team) -> list[Axis] | None:
     """The grid that was chosen for this very problem, if a checkpoint holds one."""
     points = None
-    with ExitStack() as stack, team.together(), located(path):
-        if team.leads and path.exists():
-            state = json.loads(_open(path, stack)["state"][()])
+    with ExitStack() as stack:
+        if team.share(path.exists()) and (file := _open(path, team, stack)):
+            state = json.loads(file["state"][()])
             points = state["run"].get("points") if state["problem"] == fingerprint(model) else None
     points = team.share(points)
     return points and [a.with_points(np.array(x)) for a, x in zip(model.axes, points, strict=True)]
 
 
-def resume(path: Path, run: CheckedRun, writer: ResultWriter | None) -> None:
-    """On any number of ranks, and with either engine."""
-    team, file, found = run.team, None, None
-    with ExitStack() as stack:
-        with team.together(), located(path):
-            if team.leads:
-                file = _open(path, stack)
-                state = json.loads(file["state"][()])
-                ours = fingerprint(run.problem._model)
-                theirs = state["problem"]
-                if differs := [
-                    _KEYS.get(k, k) for k in ours | theirs if ours.get(k) != theirs.get(k)
-                ]:
-                    raise InputError(
-                        f"the checkpoint belongs to another problem, which differs in "
-                        f"{', '.join(differs)}; {_LEFT_ALONE}"
-                    )
-                if writer and "output" not in file and state["run"]["emitted"]:
-                    raise InputError(
-                        f"the checkpoint's run had --no-output, so this one must too; {_LEFT_ALONE}"
-                    )
-                if not writer and "output" in file:
-                    raise InputError(
-                        f"the checkpoint holds output, which --no-output would lose; {_LEFT_ALONE}"
-                    )
-                found = (
-                    state["run"],
-                    {name: len(dataset) for name, dataset in file["arrays"].items()},
-                )
-        scalars, heights = team.share(found) or ({}, {})
-        arrays = {
-            name: distribute(team, file and file["arrays"][name], height, _share(run, name))
-            for name, height in heights.items()
+def _refuse_another(file: Any, state: dict[str, Any], model: Model, has_output: bool) -> None:
+    ours, theirs = fingerprint(model), state["problem"]
+    if differs := [_KEYS.get(k, k) for k in ours | theirs if ours.get(k) != theirs.get(k)]:
+        raise InputError(
+            f"the checkpoint belongs to another problem, which differs in {', '.join(differs)}; "
+            f"{_LEFT_ALONE}"
+        )
+    if has_output and "output" not in file and state["run"]["emitted"]:
+        raise InputError(
+            f"the checkpoint's run had --no-output, so this one must too; {_LEFT_ALONE}"
+        )
+    if not has_output and "output" in file:
+        raise InputError(
+            f"the checkpoint holds output, which --no-output would lose; {_LEFT_ALONE}"
+        )
+
+
+def _read_arrays(path: Path, run: CheckedRun, file: Any) -> dict[str, Array]:
+    team, datasets = run.team, dict(file["arrays"]) if file else {}
+    places = team.share({name: (d.id.get_offset(), len(d)) for name, d in datasets.items()})
+    native = team.share(all(d.dtype == float for d in datasets.values()))
+    if not (shared := native and _shared(team, path, writes=False)):
+        return {
+            n: distribute(team, datasets.get(n), h, _share(run, n)) for n, (_, h) in places.items()
         }
-        run.restore(scalars, arrays)
-        if writer and scalars["emitted"]:
-            writer.take_over(scalars["emitted"], file and file["output"])
+    arrays = {name: shared.read(*place, _share(run, name)) for name, place in places.items()}
+    shared.close()
+    with team.together(), located(path):
+        if shared.failure:
+            raise InputError(f"the checkpoint cannot be read: {shared.failure}")
+    return arrays
+
+
+def resume(path: Path, run: CheckedRun, writer: ResultWriter | None) -> Archive:
+    """On any number of ranks, and with either engine."""
+    team, state = run.team, {}
+    with ExitStack() as stack:
+        file = _open(path, team, stack)
+        with team.together(), located(path):
+            if file:
+                state = json.loads(file["state"][()])
+                _refuse_another(file, state, run.problem._model, writer is not None)
+        state = team.share(state)
+        run.restore(state["run"], _read_arrays(path, run, file))
+        archive = Archive(**state.get("archive", {}))
+
+        def fill() -> None:
+            assert writer
+            with located(path):
+                archive.copy_to(archive_of(path), writer.fields)
+            for name, dataset in writer.series.items():
+                copy_rows(file["output"][name], dataset, len(file["output"][name]))
+
+        if writer and state["run"]["emitted"]:
+            writer.take_over(state["run"]["emitted"], fill)
+    return archive

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError, located
 from hpcfrac.io.contents import FORMAT_VERSION, Contents, Variable
 from hpcfrac.io.staging import StagedFile
-from hpcfrac.io.transfer import PIECE_VALUES, collect, copy_dataset, piece_shape
+from hpcfrac.io.transfer import PIECE_VALUES, collect, piece_shape
 
 if TYPE_CHECKING:
     from hpcfrac.march.sampling import Frames
@@ -114,13 +114,17 @@ class ResultWriter:
     def _tolerant(self) -> AbstractContextManager[None]:
         return self._staged.writing() if self._staged else nullcontext()
 
-    def take_over(self, count: int, earlier: Any) -> None:
-        """Begin with the output that a checkpoint holds."""
-        with self._checked(), self._tolerant():
+    @property
+    def fields(self) -> list[Any]:
+        """The leader's datasets of the unknowns."""
+        return [self.series[variable.name] for variable in self._contents.fields]
+
+    def take_over(self, count: int, fill: Callable[[], object]) -> None:
+        """Begin with that many output times, which the leader is to `fill` in."""
+        with self._checked(), self._team.together(), self._tolerant():
             self._grow(count)
             if self._file:
-                for name, dataset in self.series.items():
-                    copy_dataset(earlier[name], dataset)
+                fill()
 
     def finish(self, summary: dict[str, Any], path: Path | None = None) -> None:
         with self._team.together():

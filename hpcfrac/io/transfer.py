@@ -34,7 +34,7 @@ def pieces(shape: Sequence[int]) -> Iterator[Box]:
     )
 
 
-def _shape(box: Box) -> tuple[int, ...]:
+def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
@@ -45,13 +45,18 @@ def _moved(box: Box, origin: Box, sign: int = 1) -> Box:
     )
 
 
+def owned_part(local: Array, share: Share) -> Array:
+    """Of an array with one leading axis."""
+    boxed = local.reshape(len(local), *shape_of(share.held))
+    return boxed[(slice(None), *_moved(share.owned, share.held, -1))]
+
+
 def collect(team: Team, local: Array, share: Share, first: int = 0) -> Iterator[tuple[Box, Array]]:
     """On the leader, each piece with its place in the whole. The others send, and yield nothing.
 
     `local` has one leading axis, which starts at `first` in the whole.
     """
-    boxed = local.reshape(len(local), *_shape(share.held))
-    owned = boxed[(slice(None), *_moved(share.owned, share.held, -1))]
+    owned = owned_part(local, share)
     boxes = team.everyone((slice(first, first + len(local)), *share.owned))
     if not team.leads:
         for place in pieces(owned.shape):
@@ -59,8 +64,8 @@ def collect(team: Team, local: Array, share: Share, first: int = 0) -> Iterator[
             team.comm.Ssend(np.ascontiguousarray(owned[place]), 0, _TAG)
         return
     for rank, box in enumerate(boxes):
-        for place in pieces(_shape(box)):
-            block = np.empty(_shape(place)) if rank else owned[place]
+        for place in pieces(shape_of(box)):
+            block = np.empty(shape_of(place)) if rank else owned[place]
             if rank:
                 team.comm.Recv(block, rank, _TAG)
             yield _moved(place, box), block
@@ -68,23 +73,27 @@ def collect(team: Team, local: Array, share: Share, first: int = 0) -> Iterator[
 
 def distribute(team: Team, dataset: Any, height: int, share: Share) -> Array:
     """This rank's part, (height, points), of a dataset that only the leader has open."""
-    local = np.empty((height, int(np.prod(_shape(share.held)))))
-    boxed = local.reshape(height, *_shape(share.held))
+    local = np.empty((height, int(np.prod(shape_of(share.held)))))
+    boxed = local.reshape(height, *shape_of(share.held))
     for rank, box in enumerate(team.everyone((slice(0, height), *share.held))):
-        for place in pieces(_shape(box)) if team.rank in (0, rank) else ():
+        for place in pieces(shape_of(box)) if team.rank in (0, rank) else ():
             if team.leads:
                 block = dataset[_moved(place, box)]
                 if rank:
                     team.comm.Send(block, rank, _TAG)
                     continue
             else:
-                block = np.empty(_shape(place))
+                block = np.empty(shape_of(place))
                 team.comm.Recv(block, 0, _TAG)
             boxed[place] = block
     return local
 
 
-def copy_dataset(source: Any, target: Any) -> None:
-    """The whole of `source`, into the leading rows of `target`."""
-    for place in pieces(source.shape):
-        target[place] = source[place]
+def copy_rows(source: Any, target: Any, count: int) -> None:
+    """The last rows of one dataset, to be the last of another."""
+    for rows, *rest in pieces((count, *source.shape[1:])):
+        places = (
+            slice(rows.start + len(a) - count, rows.stop + len(a) - count) for a in (source, target)
+        )
+        block = source[next(places), *rest]
+        target[next(places), *rest] = block

@@ -52,7 +52,9 @@ DROP = replace(
     initial="max(1 - 20*(x^2 + y^2), 0)",
     all={"flux": 0},
 )
-UNIFORM = replace(MEDIUM, K=["u_x", "2*u_y", "u_z"], M=[11, 12, 13], top={"flux": "u"}, left={"u": "t"})
+UNIFORM = replace(
+    MEDIUM, K=["u_x", "2*u_y", "u_z"], M=[11, 12, 13], top={"flux": "u"}, left={"u": "t"}
+)
 CASES = {
     "sealed": (SEALED, {}),
     "medium": (MEDIUM, {}),

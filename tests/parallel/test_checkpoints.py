@@ -5,6 +5,7 @@ import random
 import signal
 import time
 
+import h5py
 import numpy as np
 import pytest
 
@@ -143,3 +144,55 @@ def test_a_chosen_grid_and_its_check_go_on_from_a_checkpoint(folder):
     assert resumed["resumed"] and np.array_equal(read("p.nc", "x"), read("whole.nc", "x"))
     assert np.abs(read("p.nc", "c") - read("whole.nc", "c")).max() < 1e-10
     assert resumed["space_error_estimate"] == pytest.approx(whole["space_error_estimate"], 1e-3)
+
+
+WIDE = *RUN, "--set=space.M=29999", "--set=domain.t=[0, 3]", "--set=space.check=false"
+
+
+def test_a_large_output_is_kept_once_beside_its_checkpoint(folder):
+    saving = *WIDE, "-o", "out.nc", "--checkpoint", "state"
+    succeed(hpcfrac(*WIDE, "-o", "whole.nc"))
+    frames, kept = folder / "state.frames", b""
+    for ranks in (2, None):
+        with started(hpcfrac(*saving, "--checkpoint-interval", "0", ranks=ranks)) as job:
+            wait_for(
+                lambda least=len(kept) + 4e6: frames.exists() and frames.stat().st_size > least
+            )
+            os.kill(ranks_of(job)[0], signal.SIGUSR1)
+            assert finish(job, timeout=60).code == 75
+        assert frames.read_bytes().startswith(kept) and files(folder) == [
+            "state",
+            frames.name,
+            "whole.nc",
+        ]
+        kept = frames.read_bytes()
+    with h5py.File(folder / "state") as file:
+        assert file["output/u"].nbytes < 2e6 < len(kept) / 4
+
+    frames.write_bytes(kept[:999] + bytes([kept[999] ^ 1]) + kept[1000:])
+    assert "state.frames, is damaged" in launch(hpcfrac(*saving)).errors[0]
+    frames.unlink()
+    assert "keep the two files together" in launch(hpcfrac(*saving, ranks=2)).errors[0]
+    frames.write_bytes(kept + b"what a kill left")
+    assert succeed(hpcfrac(*saving, ranks=2)).summary["resumed"]
+    assert np.abs(read("out.nc") - read("whole.nc")).max() < 1e-9
+    assert files(folder) == ["out.nc", "whole.nc"]
+
+
+@pytest.mark.parametrize(("name", "calls"), [("state", 2), ("no:MPI-IO", 0)])
+def test_all_ranks_write_and_read_unless_they_cannot(folder, name, calls):
+    script = """
+import sys
+from hpcfrac.cli.main import main
+from hpcfrac.io.collective import SharedFile
+
+close = SharedFile.close
+SharedFile.close = lambda self: (close(self), open(f"rank{self._team.rank}", "a").write("."))
+sys.exit(main())
+"""
+    run = "run", example("kdv-burgers"), "--set=time.rtol=1e-4", "--checkpoint", name
+    succeed(hpcfrac(*run, "-o", "whole.nc"))
+    assert launch(python("-c", script, *run, "--walltime=0", ranks=2)).code == 75
+    succeed(python("-c", script, *run, "-o", "out.nc", "--checkpoint-interval=1e9", ranks=2))
+    assert [path.read_text() for path in folder.glob("rank*")] == [".."] * calls
+    assert np.abs(read("out.nc") - read("whole.nc")).max() < 1e-11
