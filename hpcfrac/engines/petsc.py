@@ -20,6 +20,7 @@ from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError
 from hpcfrac.linear.krylov import RESTART
 from hpcfrac.runtime.clock import EVENTS, STAGES, Clock
+from hpcfrac.runtime.heap import give_back
 
 PETSc = started_petsc()
 
@@ -199,10 +200,13 @@ class PetscEngine:
         operators = self._snes.getJacobian()[:2]
         self._snes.computeJacobian(self._solution[1], *operators)
         self._ksp.setOperators(*operators)
+        if frugal := self._system.short_of_memory and not self.sees_every_solve:
+            give_back()
         self._ksp.solve(self._residual, self._snes.getSolutionUpdate())
         self._count_linear_solve()
-        if self._system.short_of_memory and not self.sees_every_solve:
-            self._ksp.reset()  # other work then has the room of its basis
+        if frugal:  # other work then has the room of its basis
+            self._ksp.reset()
+            give_back()
 
     def _array(self, vector: Any) -> Array:
         return np.asarray(vector.getArray().reshape(self._system.shape))

@@ -23,6 +23,13 @@ def _available() -> bool:
     return hasattr(mmap, "MADV_HUGEPAGE") and platform.libc_ver()[0] == "glibc"
 
 
+def give_back() -> None:
+    """The heap's free pages, to the system. Blocks of many sizes leave holes that others cannot
+    use."""
+    if _available():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def huge_pages(size: int) -> Iterator[None]:
     """For about `size` bytes, whose pages cost nothing until they are touched.

@@ -155,9 +155,7 @@ def test_a_large_output_is_kept_once_beside_its_checkpoint(folder):
     frames, kept = folder / "state.frames", b""
     for ranks in (2, None):
         with started(hpcfrac(*saving, "--checkpoint-interval", "0", ranks=ranks)) as job:
-            wait_for(
-                lambda least=len(kept) + 4e6: frames.exists() and frames.stat().st_size > least
-            )
+            wait_for(lambda old=kept: frames.exists() and frames.stat().st_size > len(old) + 4e6)
             os.kill(ranks_of(job)[0], signal.SIGUSR1)
             assert finish(job, timeout=60).code == 75
         assert frames.read_bytes().startswith(kept) and files(folder) == [
