@@ -1,11 +1,7 @@
-"""The kernels against the memory bandwidth of a triad loop.
-
-Run as a module under mpiexec, it prints the triad's bandwidth summed over the ranks.
-"""
+"""The kernels against the memory bandwidth of a triad loop."""
 
 from __future__ import annotations
 
-import sys
 from functools import partial
 
 import numba
@@ -26,22 +22,17 @@ def _triad(a: Array, b: Array, c: Array) -> None:
         a[i] = b[i] + 3.0 * c[i]
 
 
-def triad_bandwidth(size: int, team: Team) -> float:
+def triad_bandwidth(size: int) -> float:
     """Bytes a second, counting each array once, as STREAM does."""
     arrays = [np.ones(size) for _ in range(3)]
-
-    def together() -> None:
-        _triad(*arrays)
-        team.max(0)
-
-    return 24 * size * team.size / best_time(together, 30)
+    return 24 * size / best_time(lambda: _triad(*arrays), 30)
 
 
 def bandwidth(bench: Bench) -> list[Record]:
     """M = 1e6, N = 10. Each array that a kernel must read or write counts once, as in the triad."""
     M, records = bench.grid(1e6), []
     vector, repeats = 80 * M, bench.repeats(30)
-    triad = triad_bandwidth(10 * M, Team())
+    triad = triad_bandwidth(10 * M)
     for alpha, K in ((0.5, "u"), (0.9, "sqrt(u)")):
         problem = paper_problem(alpha, K, M)
         run = CheckedRun(problem, Team(), Settings("serial"), Clock())
@@ -69,12 +60,3 @@ def bandwidth(bench: Bench) -> list[Record]:
         *records,
         {"work": "triad", "seconds": 3 * vector / triad, "GB_per_second": triad / 1e9},
     ]
-
-
-if __name__ == "__main__":
-    from mpi4py import MPI
-
-    world = Team(MPI.COMM_WORLD)
-    rate = triad_bandwidth(int(sys.argv[1]), world)
-    if world.leads:
-        print(rate)

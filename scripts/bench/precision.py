@@ -34,13 +34,15 @@ def _error(u: Array) -> float:
     return float(np.abs(u - np.real(mittag_leffler(-_RATE * END**ALPHA, ALPHA, 1.0)) * _SINE).max())
 
 
-def _ours(scheme: Slabs | Global, repeats: int) -> tuple[float, float]:
+def _ours(
+    scheme: Slabs | Global, repeats: int, engine: str = "serial", check: bool = False
+) -> tuple[float, float]:
     """All of `solve` is timed, set-up included."""
-    ends: Any = {"left": {"u": 0}, "right": {"u": 0}}
+    ends: Any = {"left": {"u": 0}, "right": {"u": 0}, "check": check}
     problem = Problem(
         alpha=ALPHA, x=(0, 1), t=(0, END), M=M, initial="sin(pi*x)", time=scheme, times=1, **ends
     )
-    work = partial(solve, problem, engine="serial", dense=False)
+    work = partial(solve, problem, engine=engine, dense=False)
     return _error(work().u[-1, 1:-1]), best_time(work, repeats)
 
 
@@ -82,21 +84,27 @@ def _peer_runs(bench: Bench) -> Iterator[tuple[str, Record, tuple[float, float]]
                 break
 
 
-def _seconds_at_target(records: list[Record]) -> float | None:
+def _seconds_at(records: list[Record], target: float) -> float | None:
     """Interpolated between the two runs that enclose the target."""
     for coarse, fine in zip(records, records[1:], strict=False):
-        if coarse["error"] > _TARGET >= fine["error"]:
+        if coarse["error"] > target >= fine["error"]:
             errors, times = (np.log([fine[key], coarse[key]]) for key in ("error", "seconds"))
-            return float(np.exp(np.interp(np.log(_TARGET), errors, times)))
+            return float(np.exp(np.interp(np.log(target), errors, times)))
     return None
 
 
 def work_against_precision(bench: Bench) -> list[Record]:
     """alpha = 0.5, M = 199, the error at t = 1. pycaputo gets a tridiagonal solver."""
-    runs, repeats = [], bench.repeats(7)
+    runs, repeats = [], bench.repeats(20)
+    ways = {
+        "hpcfrac": ("serial", False),
+        "on PETSc": ("petsc", False),
+        "with the check": ("serial", True),
+    }
     for rtol in 10.0 ** -np.arange(2, 13):
-        measured = _ours(Slabs(rtol=rtol, atol=rtol / 100), repeats)
-        runs.append(("hpcfrac slabs", {"setting": f"rtol = {rtol:.0e}"}, measured))
+        for name, way in ways.items():
+            measured = _ours(Slabs(rtol=rtol, atol=rtol / 100), repeats, *way)
+            runs.append((name, {"setting": f"rtol = {rtol:.0e}"}, measured))
     for N in (5, 10, 20, 40, 80):
         runs.append(("the paper's scheme", {"setting": f"N = {N}"}, _ours(Global(N=N), repeats)))
     curves: dict[str, list[Record]] = {}
@@ -113,9 +121,12 @@ def work_against_precision(bench: Bench) -> list[Record]:
     label(axes, "", "error at t = 1", "seconds")
     save_figure(figure, bench.folder / "precision.png")
 
-    ours = min(r["seconds"] for r in curves["hpcfrac slabs"] if r["error"] <= _TARGET)
-    for name, curve in curves.items():
-        if name.startswith("pycaputo") and (theirs := _seconds_at_target(curve)):
-            at_target = {"setting": "at the target", "error": _TARGET, "seconds": theirs}
-            records.append({"solver": name, **at_target, "ratio": theirs / ours})
+    for target in (1e-4, 1e-5, 1e-6, 1e-7, _TARGET):
+        theirs = [
+            _seconds_at(c, target) for name, c in curves.items() if name.startswith("pycaputo")
+        ]
+        for name in ways if any(theirs) else ():
+            ours = min(r["seconds"] for r in curves[name] if r["error"] <= target)
+            at_target = {"setting": "against pycaputo", "error": target, "seconds": ours}
+            records.append({"solver": name, **at_target, "ratio": min(filter(None, theirs)) / ours})
     return records

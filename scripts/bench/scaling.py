@@ -1,34 +1,20 @@
-"""How time and memory follow the ranks, the grid and the length of the run; and the start-up."""
+"""How time and memory follow the grid and the length of the run; and the start-up."""
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from functools import partial
 
 from bench.common import Bench, Record, best_time, fastest, output_of, run_example
-from hpcfrac import Problem, load, solve
+from bench.media import problem_on
+from hpcfrac import Problem, Slabs, load, solve
 from hpcfrac.examples import FOLDER
 from hpcfrac.io.figures import label, new_figure, save_figure
+from hpcfrac.problem.reader import as_toml
 
 _HEAT = Problem(alpha=0.5, x=(0, 1), t=(0, 1), initial="sin(pi*x)", all={"u": 0})
 _CHECKED = ("fisher-kpp", "layered-medium", "porous-medium")
-
-
-def two_ranks(bench: Bench) -> list[Record]:
-    """K = sqrt(u), alpha = 0.9, M = 5e5, N = 10, with the triad's own gain beside it."""
-    settings = "equation.alpha=0.9", f"space.M={bench.grid(5e5)}"
-    ways = {"1 rank": (1, 1), "2 ranks": (2, 1), "1 rank, 2 threads": (1, 2)}
-    runs: dict[str, list[Record]] = {name: [] for name in ways}
-    for _ in range(bench.repeats(7)):
-        for name, (ranks, threads) in ways.items():
-            more = (f"--threads={threads}",)
-            runs[name].append(run_example("nonlinear", *settings, ranks=ranks, more=more))
-    seconds = {name: fastest(summaries)["seconds"]["solve"] for name, summaries in runs.items()}
-    one, two = (float(output_of(n, "-m", "bench.machine", str(bench.grid(1e7)))) for n in (1, 2))
-    records = [
-        {"run": name, "seconds": s, "gain": seconds["1 rank"] / s} for name, s in seconds.items()
-    ]
-    return [*records, {"run": "triad, 2 processes", "gain": two / one}]
 
 
 def size(bench: Bench) -> list[Record]:
@@ -54,6 +40,38 @@ def size(bench: Bench) -> list[Record]:
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         label(axes, "", "M", key.replace("_", " "))
     save_figure(figure, bench.folder / "size.png")
+    return records
+
+
+def box_size(bench: Bench) -> list[Record]:
+    """Whole commands on cubes, alpha = 0.5, rtol = 1e-5. The memory is less a tiny run's."""
+    records: list[Record] = []
+    for medium in ("constant", "log-normal")[: 1 if bench.quick else 2]:
+        path, tiny = bench.folder / "cube.toml", None
+        for points in (6, 8) if bench.quick else (24, 47, 100, 200):
+            problem = replace(
+                problem_on(medium, 3, points, 0.5), initial="sin(pi*x)*sin(pi*y)*sin(pi*z)"
+            )
+            path.write_text(as_toml(replace(problem, time=Slabs(rtol=1e-5), times=4, check=False)))
+            for _ in range(1 if tiny or bench.quick else 2):  # the first compiles
+                summary = json.loads(
+                    output_of(1, "-m", "hpcfrac", "run", str(path), "--json", "--no-output", "-q")
+                )
+            peak, seconds = summary["peak_memory_bytes"], summary["seconds"]["solve"]
+            if tiny:
+                records.append(
+                    {
+                        "medium": medium,
+                        "grid": f"{points}^3",
+                        "slabs": summary["slabs"],
+                        "seconds": seconds,
+                    }
+                    | {"us_per_point": 1e6 * seconds / points**3, "GB": peak / 1e9}
+                    | {"bytes_per_point": (peak - tiny[0]) // (points**3 - tiny[1])}
+                )
+                print(f"  {records[-1]}", flush=True)
+            tiny = tiny or (peak, points**3)
+        path.unlink()
     return records
 
 

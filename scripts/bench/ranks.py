@@ -1,0 +1,66 @@
+"""Two ranks on one problem, against two ranks that each solve a problem of half the size.
+
+Both keep the two cores and the memory equally busy, so the difference is what sharing costs. Run as
+a module under mpiexec, it prints the times.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import replace
+
+from bench.common import Bench, Record, output_of, paper_problem
+from bench.media import problem_on, team_of
+from hpcfrac import Problem, Slabs, load, solve
+from hpcfrac.examples import FOLDER
+
+
+def box(medium: str, axes: int, points: int, parts: int = 1) -> Problem:
+    """With a share of the last axis, at the same spacing."""
+    sizes, last = [points - 2] * (axes - 1) + [points // parts - 2], "xyz"[axes - 1]
+    stated = replace(problem_on(medium, axes, points, 0.5), M=sizes, source=1, check=False, times=1)
+    return replace(stated, time=Slabs(rtol=1e-3), **{last: (0, 1 / parts)})  # type: ignore[arg-type]
+
+
+def _problems(bench: Bench, parts: int) -> dict[str, Problem]:
+    M, settings = bench.grid(1e6) // parts, ("output.times=1", "space.check=false")
+    lines = {
+        "the paper's, linear": paper_problem(0.5, "u", M),
+        "the paper's, sqrt(u)": paper_problem(0.9, "sqrt(u)", M),
+        "Fisher-KPP on slabs": load(FOLDER / "fisher-kpp.toml", f"space.M={M // 10}", *settings),
+    }
+    grids = [(2, 12)] if bench.quick else [(2, 384), (3, 56)]
+    media = ("constant", "log-normal")[: 1 if bench.quick else 2]
+    return lines | {f"{m}, {n}^{axes}": box(m, axes, n, parts) for axes, n in grids for m in media}
+
+
+def _measure(bench: Bench) -> None:
+    team, records = team_of("petsc"), []
+    alone = team.outer.Split(team.rank)
+    for (name, whole), half in zip(
+        _problems(bench, 1).items(), _problems(bench, 2).values(), strict=True
+    ):
+        times: list[list[float]] = [[], []]
+        for _ in range(bench.repeats(3 if whole.y else 6)):
+            for own, problem, comm in zip(times, (whole, half), (team.outer, alone), strict=True):
+                team.max(0)
+                summary = solve(problem, comm, dense=False).summary
+                own.append(float(team.max(summary["seconds"]["solve"] / summary["slabs"])))
+        together, apart = map(min, times)
+        records.append(
+            {"problem": name, "together": together, "apart": apart, "efficiency": apart / together}
+        )
+    if team.leads:
+        print(json.dumps(records))
+
+
+def two_ranks(bench: Bench) -> list[Record]:
+    """Seconds for a slab: on two ranks together, and for two halves apart."""
+    return list(
+        json.loads(output_of(2, "-W", "ignore", "-m", "bench.ranks", *["quick"] * bench.quick))
+    )
+
+
+if __name__ == "__main__":
+    _measure(Bench(FOLDER, "quick" in sys.argv))
