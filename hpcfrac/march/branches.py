@@ -88,7 +88,7 @@ class Branches:
                 self._state(barrier, rows, U, t),
                 100 * EPS * np.array(sizes)[barrier.unknowns],
             )
-            own = barrier.crossing(path, self._points(rows), slab.probes[:, :2], noise)
+            own = barrier.crossing(path, self._points(rows), slab.probes, noise)
             excess, typical = self._team.max([own.excess, own.size])
             if excess > _FELT * typical:
                 return self._words(barrier, own.values if own.excess == excess else None)

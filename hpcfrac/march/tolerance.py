@@ -6,6 +6,8 @@ jump at the slab's start. That bounds the error anywhere inside; at the right en
 Only the output times are held to the tolerance. Just after t0 or a breakpoint, where the solution
 is singular, slabs are far shorter than the time d to the next output, and an error that lasts a
 time h is felt there as h/d of itself. Without that allowance no width would do for small alpha.
+An error in the integral of data that vary in t is not forgiven so. It is about the square of the
+polynomial's own, and matters on the wide slabs that follow a singular start.
 """
 
 from __future__ import annotations
@@ -26,8 +28,10 @@ from hpcfrac.spatial.space import System
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 
-_SAFETY = 0.5  # the share of the tolerance that one slab may take
+_SAFETY = 0.35  # the share of the tolerance that one slab may take
 _CAUTION = 30.0  # on the estimate of how an error is felt later
+_QUADRATURE = 300.0  # on the error in the integral of data, which is felt for as long as an impulse
+_SLOWER = 1.35  # near a singularity, later coefficients fall more slowly than the last ones
 _HIDDEN = 100.0
 _ROUNDINGS = 60.0  # in units of eps: what rounding alone puts into the last coefficients
 _NOISE = 30.0  # likewise, in units of Newton's last steps where they no longer shrink
@@ -79,6 +83,7 @@ class Tolerance:
         assert isinstance(model.time, SlabSettings)
         self._system, self._slab, self._settings = system, slab, model.time
         self._persistence = _CAUTION * plan.persistence
+        self._data_vary = model.data_vary
         self._hollow = model.starts_without_capacity
         self._remembers, self._unbounded, self._alpha = (
             model.remembers,
@@ -173,11 +178,15 @@ class Tolerance:
             remembered = candidate.initial_size + peak * (not self._unbounded)
             floor = self._floor(m, from_others[k], remembered, context.noise)
             allowed = self._allowed(m, context.atol[k], peak, from_others[k])
-            own = error * weight / max(_SAFETY * allowed, floor * weight)
+            felt = weight
+            if self._data_vary and candidate.place.offset:
+                decay = min(_SLOWER * m.last / (m.before_last or math.inf), 1.0)
+                felt = max(weight, min(_QUADRATURE * decay**self._slab.N * lasting, 1.0))
+            own = error * felt / max(_SAFETY * allowed, floor * felt)
             if error < floor:  # narrower slabs would not lessen rounding, so let them widen
                 own = min(own, _WIDEN)
             unseen = lasting * m.unseen / allowed
             ratio, most = max(ratio, own, unseen / _SAFETY), max(most, allowed)
-            share = max(share, weight * max(error, EPS * m.size) / allowed, unseen)
+            share = max(share, felt * max(error, EPS * m.size) / allowed, unseen)
             crude |= error > max(_CRUDE * m.size, allowed, floor)
         return Estimate(ratio, share, crude, most, sizes, from_others)

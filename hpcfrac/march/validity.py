@@ -40,7 +40,9 @@ class Validity:
     ) -> Iterator[tuple[str, str]]:
         """A subject and a message for each fault in `u`, which is (times, rows). It is `exact`
         if the tolerance holds for it, as at the output times."""
-        rtol = self._rtol if exact else max(self._rtol, _BETWEEN_OUTPUTS)
+        rtol, atol = (
+            (self._rtol, atol) if exact else (max(self._rtol, _BETWEEN_OUTPUTS), 100 * atol)
+        )
         space, state = self._space, self._space.by_unknown(np.ascontiguousarray(u.T))
         in_space = any(n.variables & {"x", "y", "z"} for n in self._watched)
         place = {name: x[:, None] for name, x in (space.coordinates if in_space else {}).items()}

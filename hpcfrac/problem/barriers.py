@@ -145,9 +145,9 @@ class Barrier:
             b, at_b = np.where(left, b, state), np.where(left, at_b, value)
         return np.asarray(state)
 
-    def crossing(self, path: Array, points: Points, tail: Array, noise: Array) -> Crossing:
+    def crossing(self, path: Array, points: Points, probes: Array, noise: Array) -> Crossing:
         """`path` is a state at successive times. Unknowns below their `noise` do not count, and
-        `tail` takes the last of the times to the last coefficients of their polynomial.
+        `probes` take the last of the times to their polynomial's last coefficients and its start.
 
         A feature is stepped over if the nodes do not see it, or see it without resolving it.
         """
@@ -173,8 +173,12 @@ class Barrier:
             there = self._at(self._part, beside, own)
             height = _beyond(there, self._at(self._part, ends, own))
             unseen = _beyond(there, values[i]) > height / 2
-            rough = np.abs(values[i, -len(tail) :] @ tail).max(axis=1) > _RESOLVED * height
+            probed = values[i, -len(probes) :] @ probes
+            rough = np.abs(probed[:, :2]).max(axis=1) > _RESOLVED * height
             excess = np.where(unseen | rough, height, 0.0)
+            if path.shape[2] > len(probes):  # a start deep in a notch leaves little beyond itself
+                climbed = np.nan_to_num(np.abs(probed[:, 2] - values[i, 0]))
+                excess = np.maximum(excess, climbed * (n == 0) * (height > 0))
             if excess.max() > worst:
                 worst, where = float(excess.max()), zero[:-1, excess.argmax(), 0]
         return Crossing(worst, float(np.abs(np.nan_to_num(values)).max(initial=0.0)), where)
