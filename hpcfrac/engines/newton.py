@@ -28,6 +28,7 @@ _STALL = 12  # Krylov steps, after which the exact preconditioner is the cheaper
 _SMALL_STEP, _FEW = 1e-3, 5
 _RESTARTS = 10  # of multigrid's GMRES, beyond which a long basis is worth its memory
 _TARGET = 1e-15
+_WARY = 1e-5  # the least share of a step that is taken to remain, unless the equation is smooth
 _BRISK = 0.2  # of the step before
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 
@@ -89,6 +90,8 @@ class Newton:
         self.negligible = 0.0
         #: Whether the engine takes its steps through `bent`.
         self.bends = True
+        #: Whether the equation has no kink or narrow feature that a last small step could meet.
+        self.smooth = False
         #: The relative error at which it stops.
         self.target = _TARGET
         self.between_steps: Callable[[], bool] = lambda: False
@@ -243,7 +246,7 @@ class Newton:
         if not earlier:
             return False
         rate = size / earlier[-1] if earlier[-1] else math.inf
-        expected = rate if self.system.linear else rate**1.5
+        expected = rate if self.system.linear else max(rate**1.5, _WARY * (not self.smooth))
         if rate < 0.7 and size * max(expected, self._forcing) <= self.target:
             return True
         stuck = len(earlier) >= 3 and min(self._sizes[-3:]) > 0.7 * min(self._sizes[:-3])

@@ -55,6 +55,11 @@ class Branches:
             ]
         self._in_space = any(g.has(*COORDINATES) for _, g, _ in model.formulas())
 
+    @property
+    def watched(self) -> bool:
+        """Whether the equations may have a pole or a narrow feature."""
+        return bool(self._barriers)
+
     def _points(self, rows: Array | slice) -> Points:
         places = self._space.coordinates if self._in_space else {}
         return {name: x[rows, None] for name, x in places.items()}

@@ -56,6 +56,7 @@ class SlabMarch:
         self._past = make_past(plan, solver.system, initial)
         self._slab = self._past.slab
         self._policy = Policy(plan, solver, self._slab)
+        solver.newton.smooth = not (plan.timeline.hidden_roughness or self._policy.branches.watched)
         self._diagnosis = Diagnosis(
             plan,
             solver.system.team,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -23,7 +22,6 @@ from hpcfrac.runtime.team import Team
 from hpcfrac.spatial.layout import everywhere
 
 _TIMES = 12
-_SMALL_GRID, _NODES = 600, 10  # there a slab costs the same at any degree, so take few
 _FLAT = 1e-4  # of its size: a smaller range of an unknown is lost in a rough solve
 FAINT = 1e-8  # and one that still shows where a layer begins
 _SMALL = 1e-2  # of an unknown's peak: where it is smaller, errors count against this
@@ -103,11 +101,11 @@ def second_differences(values: Array, x: Array, number: int) -> Array:
 
 def loosened(model: Model, rtol: float) -> Model:
     """With a rough tolerance in time."""
-    time, small = model.time, math.prod(axis.M for axis in model.axes) < _SMALL_GRID
+    time = model.time
     if not isinstance(time, SlabSettings):
         return model
     atol = max(time.atol, 1e-3 * rtol) if time.atol_follows_data else time.atol
-    return replace(model, time=replace(time, rtol=rtol, atol=atol, least_nodes=_NODES * small))
+    return replace(model, time=replace(time, rtol=rtol, atol=atol, least_nodes=0))
 
 
 class Sketcher:

@@ -28,7 +28,7 @@ from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
 _ILL_CONDITIONED = 1e14
 # Rows times N^2, up to which elimination costs less than the Python around the modes' solves: where
 # those invert the Jacobian, and where they need a Krylov method too.
-_SMALL, _SMALL_WITH_KRYLOV = 25_000, 300_000
+_SMALL, _SMALL_WITH_KRYLOV = 32_000, 300_000
 
 
 class LineSystem(System):
