@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.linear.krylov import RESTART
+from hpcfrac.linear.krylov import KRYLOV_VECTORS, RESTART
 from hpcfrac.linear.vectors import EPS, take_step
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.simd import WIDTH
@@ -145,12 +145,9 @@ class Newton:
         self.counts.krylov += steps
         self._last_krylov = steps
         self._linear_failures = 0 if converged else self._linear_failures + 1
-        if (
-            steps > self.restart * (_RESTARTS if self.system.iterative else 1)
-            and self.restart < RESTART
-        ):
-            room = 8 * (RESTART - self.restart) * math.prod(self.system.shape)
-            self.restart = self.restart if resources.shortfall(self.system.team, room) else RESTART
+        restarts = _RESTARTS if self.system.iterative else 1
+        if self.restart < RESTART and steps > restarts * self.restart and self._has_room(RESTART):
+            self.restart = RESTART
         if self.adaptive and (not converged if self.system.iterative else steps > _STALL):
             self.factored = False
             self.adaptive = self.preconditioner.turn_exact()
@@ -185,6 +182,9 @@ class Newton:
             if verdict := self.judge(number, *map(math.sqrt, team.sum(squares).tolist())):
                 return verdict
 
+    def _has_room(self, vectors: int) -> bool:
+        return not resources.shortfall(self.system.team, 8 * vectors * math.prod(self.system.shape))
+
     def _in_tiles(self) -> bool:
         """Such a step costs half a Krylov step. So it is taken with a preconditioner that is only
         nearly the inverse too, for as long as the steps shrink fast."""
@@ -193,8 +193,8 @@ class Newton:
         if self.preconditioner.direct:
             return True
         if self._chords and self.steps > 1 and self._sizes[-1] > _BRISK * self._sizes[-2]:
-            self._chords = False
-            self._tries_chords &= self._sizes[-1] < self.system.floor
+            self._chords = not self._has_room(KRYLOV_VECTORS)
+            self._tries_chords &= self._chords or self._sizes[-1] < self.system.floor
         return self._chords
 
     def _step_in_tiles(self, V: Array, work: Array) -> tuple[float, float]:
@@ -234,14 +234,21 @@ class Newton:
             Verdict.PAUSED if self._sizes[-1] > self.system.floor and self.between_steps() else None
         )
 
+    def _loss(self) -> float:
+        """The share of a direct solve that may be wrong: by the time block's eigenvectors, or by
+        the rounding of a stiffness that far outweighs the terms in time."""
+        system = self.system
+        of_stiffness = 10 * EPS * system.N**2 * system.stiffness_over_time_term()
+        return max(1e-8 if system.N <= 10 else 1e-5, of_stiffness)
+
     def _settled(self) -> bool:
         *earlier, size = self._sizes
         if size <= max(2 * EPS, self.target):
             return True
         if self.system.linear and self.preconditioner.direct and not earlier:
-            # It loses only so many digits, most of them to the eigenvectors of the time block.
-            return self.target > max(size * (1e-8 if self.system.N <= 10 else 1e-5), _TARGET)
-        if self.system.iterative and self.system.linear and size * self._forcing <= self.target:
+            return self.target > _TARGET and self.target > size * self._loss()
+        by_krylov = self.system.iterative and not self.preconditioner.direct
+        if by_krylov and self.system.linear and size * self._forcing <= self.target:
             return True
         if not earlier:
             return False

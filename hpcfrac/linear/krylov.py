@@ -11,6 +11,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.runtime.team import Team
 
 RESTART = 30
+KRYLOV_VECTORS = 9  # that a solve takes while its basis is short
 
 Action = Callable[[Array, Array], None]
 

@@ -15,10 +15,13 @@ from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.roughness import unseen_error
 from hpcfrac.march.tolerance import Context, Estimate, Tolerance
+from hpcfrac.problem.model import SlabSettings
 from hpcfrac.temporal.growth import Growth
 from hpcfrac.temporal.radau import RadauSlab
 
 EXCUSED = 20  # slabs in a row that may miss the tolerance because they cannot be shorter
+_FEW = 3  # kinks on a rejected slab, up to which the next try ends at the first of them
+_NEAREST = 0.1  # of the width: a kink nearer the start is not placed well enough
 _LEEWAY = 1.5  # on the limit for growth, which was set before the slab's own rate was known
 
 
@@ -69,6 +72,8 @@ class Policy:
     def __init__(self, plan: Plan, solver: BlockSolver, slab: RadauSlab) -> None:
         self._solver, self._slab, self._timeline = solver, slab, plan.timeline
         self._span, self._alpha = plan.model.span, plan.model.alpha
+        assert isinstance(plan.model.time, SlabSettings)
+        self._shallow = max(plan.model.time.rtol / 100, 1e-13)
         self.tolerance = Tolerance(plan, solver.system, slab)
         self.branches = Branches(plan, solver.system)
         self.record = Record(peaks=[0.0] * plan.space.count, sizes=[0.0] * plan.space.count)
@@ -120,12 +125,19 @@ class Policy:
             )
             and any(record.peaks)
         )
+        switching = self.branches.switching(candidate, self._slab)
         if wild or not self._excused(place):
             if not estimate.ratio <= 1:
                 ratio = estimate.ratio if math.isfinite(estimate.ratio) else None
-                return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio)
+                kink = (
+                    timeline.hidden_roughness and 0 < switching.crossings <= _FEW and place.offset
+                )
+                width = place.width * min(max(switching.first, _NEAREST), 0.9) if kink else None
+                return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio, width)
             if estimate.crude and not place.starting:
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing")
+        if switching.dip > self._shallow and not place.shortest:
+            return Rejection(Cause.BARRIER, "it crosses a threshold between the nodes")
         if barrier := self.branches.stepped_over(candidate, self._slab, estimate.sizes):
             return Rejection(Cause.BARRIER, f"no slab is short enough to follow it past {barrier}")
         if rate > 1 and not place.shortest and self.branches.tips_over(candidate, self._slab):

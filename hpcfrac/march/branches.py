@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcfrac.arrays import Array
@@ -10,6 +13,7 @@ from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.symbols import COORDINATES, highest_derivative, unknown
 from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.candidate import Candidate
+from hpcfrac.march.grazes import sign_changes
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.barriers import Barrier, Points, barriers_of
 from hpcfrac.spatial.space import System
@@ -18,6 +22,14 @@ from hpcfrac.temporal.radau import RadauSlab
 _FELT = 1e-3  # of an expression's size: a smaller feature cannot stop the solution
 _NEAR = 1e-3  # of the solution's size
 _DOUBT = 10.0  # times a point's last coefficients
+
+
+class Switching(NamedTuple):
+    """How the guards change sign on a slab, over all ranks."""
+
+    crossings: int  # that the nodes see
+    first: float  # about where the first of them lies, in [0, 1]
+    dip: float  # the deepest that goes there and back between two nodes, over its guard's size
 
 
 class Branches:
@@ -65,8 +77,12 @@ class Branches:
         return {name: x[rows, None] for name, x in places.items()}
 
     def _state(self, barrier: Barrier, rows: Array | slice, U: Array, t: Array) -> Array:
-        values = self._space.by_unknown(U)[barrier.unknowns][:, rows]
-        return np.concatenate([values, np.broadcast_to(t, (1, *values.shape[1:]))])
+        values = self._space.by_unknown(U)[:, rows]
+        state = np.empty((len(barrier.unknowns) + 1, *values.shape[1:]))
+        for own, index in zip(state, barrier.unknowns, strict=False):
+            own[...] = values[index]
+        state[-1] = t
+        return state
 
     def _words(self, barrier: Barrier, values: Array | None) -> str | None:
         """Of the first rank that has any values."""
@@ -77,23 +93,45 @@ class Branches:
                 return f"{', '.join(pairs)} in {barrier.key}"
         return None
 
+    def _paths(self, candidate: Candidate) -> Iterator[tuple[Barrier, Array, Points]]:
+        """Each one's state at the slab's start, if that is finite, and at the nodes."""
+        place, U, t = candidate.place, candidate.U, candidate.place.times
+        if candidate.previous is not None and self._barriers:
+            start = place.elapsed * self._model.span if place.offset else t[0]
+            U, t = np.concatenate([candidate.previous[:, None], U], 1), np.concatenate([[start], t])
+            for index in (k for k, order in enumerate(self._model.order_of) if not order):
+                self._space.by_unknown(U)[index, :, 0] = self._space.by_unknown(U)[
+                    index, :, 1
+                ]  # it may jump
+        return ((b, self._state(b, rows, U, t), self._points(rows)) for b, rows in self._barriers)
+
+    def switching(self, candidate: Candidate, slab: RadauSlab) -> Switching:
+        found = [
+            sign_changes(levels, slab.nodes, slab.to_legendre, np.empty(slab.N))
+            for barrier, path, points in (
+                self._paths(candidate) if candidate.previous is not None else ()
+            )
+            for levels in barrier.levels(path, points)
+        ]
+        if not found:
+            return Switching(0, 1.0, 0.0)
+        counts = self._team.sum([count for count, *_ in found]).tolist()
+        most = self._team.max([(-first, dip, size) for _, first, dip, size in found]).tolist()
+        # Where the nodes see some points cross, the error estimate already feels the like.
+        dips = (
+            dip / size
+            for count, (_, dip, size) in zip(counts, most, strict=True)
+            if dip and not count
+        )
+        return Switching(int(sum(counts)), -max(row[0] for row in most), max(dips, default=0.0))
+
     def stepped_over(self, candidate: Candidate, slab: RadauSlab, sizes: list[float]) -> str | None:
         """Where the slab passes a pole or a narrow feature between two of its nodes, if it does."""
-        if not self._barriers:
+        if all(barrier.monotone for barrier, _ in self._barriers):
             return None
-        place, U, t = candidate.place, candidate.U, candidate.place.times
-        if candidate.previous is not None:
-            start = place.elapsed * self._model.span if place.offset else t[0]
-            U, t = np.column_stack([candidate.previous, U]), np.append(start, t)
-            by_unknown = self._space.by_unknown(U)
-            for index in (k for k, order in enumerate(self._model.order_of) if not order):
-                by_unknown[index, :, 0] = by_unknown[index, :, 1]  # it may jump
-        for barrier, rows in self._barriers:
-            path, noise = (
-                self._state(barrier, rows, U, t),
-                100 * EPS * np.array(sizes)[barrier.unknowns],
-            )
-            own = barrier.crossing(path, self._points(rows), slab.probes, noise)
+        for barrier, path, points in self._paths(candidate):
+            noise = 100 * EPS * np.array(sizes)[barrier.unknowns]
+            own = barrier.crossing(path, points, slab.probes, noise)
             excess, typical = self._team.max([own.excess, own.size])
             if excess > _FELT * typical:
                 return self._words(barrier, own.values if own.excess == excess else None)

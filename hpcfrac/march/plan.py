@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
+from hpcfrac.linear.krylov import KRYLOV_VECTORS
 from hpcfrac.march.kernels import kernels_of, scaled
 from hpcfrac.march.timeline import Timeline
 from hpcfrac.problem.model import GlobalSettings, Model, SlabSettings
@@ -137,7 +138,8 @@ class Plan:
         # The solution, the residual and the step; a line search's; the initial part.
         vectors = 3.0 + (engine == "petsc") + bool(self.model.initial_terms) + system.vectors()
         if not system.iterative and (not system.autonomous or len(self.kernels) > 1):
-            vectors += 8 + 2 * (engine == "petsc")  # of the Krylov method
+            vectors += KRYLOV_VECTORS * (bool(system.roots) or not system.steps_in_tiles(False))
+        vectors -= system.steps_in_tiles(False)  # which need no residual
         if self.marches:
             vectors += (2 if system.iterative else 6) + 150 * keeps_slabs
         return int(

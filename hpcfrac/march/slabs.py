@@ -17,6 +17,7 @@ from hpcfrac.march.acceptance import Approval, Cause, Policy, Record, Rejection
 from hpcfrac.march.block_solver import BlockSolver, Step
 from hpcfrac.march.candidate import Candidate, Place
 from hpcfrac.march.diagnosis import Diagnosis
+from hpcfrac.march.grazes import sign_changes
 from hpcfrac.march.opening import consistent, data_sizes
 from hpcfrac.march.past import make_past
 from hpcfrac.march.plan import Plan
@@ -24,7 +25,7 @@ from hpcfrac.march.timeline import unseen_by_nodes
 from hpcfrac.temporal.control import Controller
 from hpcfrac.temporal.polynomials import interpolation_matrix, lagrange, moments_of_decay
 
-KERNELS = extremes, interpolation_matrix, moments_of_decay, unseen_by_nodes
+KERNELS = extremes, sign_changes, interpolation_matrix, moments_of_decay, unseen_by_nodes
 
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss

@@ -64,6 +64,8 @@ def guards_of(part: Expr) -> list[Expr]:
             found.add(node.args[0] - node.args[1])
         elif isinstance(node, TableCall):
             found.update(node.args[0] - float(point) for point in _turning_points(node))
+            if len(node.rough) <= _TURNS:
+                found.update(node.args[0] - float(point) for point in node.rough)
         elif node.func != f.where:
             found.add(f.cos(node.args[0]) if node.func == f.tan else node.args[0])
     return sorted(filter(holds_u, found), key=sympy.default_sort_key)
@@ -120,13 +122,20 @@ class Barrier:
     def __init__(self, model: Model, key: str, part: Expr) -> None:
         self.key, self._part = key, model.numeric(part)
         self._guards = [model.numeric(guard) for guard in guards_of(part)]
+        #: A piecewise linear function that only rises, or only falls, has kinks but no notch.
+        self.monotone = len(jets_in(part)) == 1 and len(_directions(model, part)) <= 1
         self._names = [*(symbol.name for symbol in jets_in(part)), "t"]
         self.unknowns = [index for index, _ in jets_in(part).values()]
 
     def _at(self, numeric: Numeric, state: Array, points: Points) -> Array:
         """`state` is (variables, points, any), and the coordinates (points, 1)."""
         values = numeric(**dict(zip(self._names, state, strict=True)), **points)
-        return np.broadcast_to(values, state.shape[1:])
+        return (
+            values if values.shape == state.shape[1:] else np.broadcast_to(values, state.shape[1:])
+        )
+
+    def levels(self, path: Array, points: Points) -> Iterator[Array]:
+        return (np.ascontiguousarray(self._at(guard, path, points)) for guard in self._guards)
 
     def _zero(self, guard: Numeric, points: Points, a: Array, b: Array) -> Array:
         """The state at which the guard vanishes on the way from `a` to `b`."""
@@ -200,9 +209,4 @@ class Barrier:
 
 def barriers_of(model: Model, key: str, expression: Expr) -> list[Barrier]:
     parts = sorted(set(pointwise_parts(expression)), key=sympy.default_sort_key)
-    return [
-        Barrier(model, key, part)
-        for part in parts
-        if not _hides_nothing(part)
-        and (len(jets_in(part)) > 1 or len(_directions(model, part)) > 1)
-    ]
+    return [Barrier(model, key, part) for part in parts if not _hides_nothing(part)]

@@ -218,3 +218,14 @@ def test_a_medium_that_does_not_separate_is_left_to_multigrid(side):
     found, expected = (solve(problem, preconditioner=kind) for kind in ("fast", "exact"))
     assert found.summary["krylov_iterations"] > 2 * found.summary["newton_iterations"]
     assert found.u == pytest.approx(expected.u, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["fast", "exact"])
+def test_a_thin_sealed_layer_keeps_its_digits(kind):
+    stated = {"x": (0, 1), "y": (0, 1e-6), "t": (0, 1), "M": [15, 11], "all": {"flux": 0}}
+    problem = Problem(
+        alpha=1, initial="1 + cos(pi*x)", time=Slabs(rtol=1e-6), check=False, **stated
+    )
+    found = solve(problem, preconditioner=kind)
+    decay = np.exp(-1024 * np.sin(np.pi / 32) ** 2 * found.t)[:, None, None]
+    assert np.abs(found.u - 1 - decay * np.cos(np.pi * found.x)).max() < 1e-6

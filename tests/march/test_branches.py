@@ -207,3 +207,19 @@ def test_a_crawl_is_reported_with_its_place_and_remedy(monkeypatch):
     monkeypatch.setattr(diagnosis, "_PATIENCE", 0.0)
     with pytest.raises(HpcfracWarning, match=r"crawling at t = \d.*fast oscillation; raise time"):
         run(heat(2, M=9, t=(0, 1e6), times=2))
+
+
+@pytest.mark.parametrize(
+    ("text", "term"),
+    [
+        ("max(u - 1.999, 0)", lambda u: max(u - 1.999, 0)),
+        ("max(u - 1.99999, 0)", lambda u: max(u - 1.99999, 0)),
+        ("log1p(exp(1e4*(u - 1.995)))/1e4", lambda u: np.logaddexp(0, 1e4 * (u - 1.995)) / 1e4),
+    ],
+)
+def test_a_threshold_that_is_crossed_between_two_nodes_is_felt(text, term):
+    problem = Problem(equations={"u": f"u_t = cos(t) - 50*{text}"}, t=(0, 3), initial=1, times=1)
+    steps = {"max_step": 1e-3, "rtol": 1e-12, "atol": 1e-14}
+    expected = solve_ivp(lambda t, u: np.cos(t) - 50 * term(u[0]), (0, 3), [1.0], **steps).y[0, -1]
+    assert abs(expected - 1 - np.sin(3)) > 1e-6
+    assert solve(problem).u[-1, 0] == pytest.approx(expected, abs=1e-8)

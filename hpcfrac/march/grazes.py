@@ -1,0 +1,66 @@
+"""Where a guard, given at a slab's nodes, changes its sign: at the nodes, or only between them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hpcfrac.arrays import Array
+from hpcfrac.runtime.jit import inner, kernel
+
+_DOUBT = 3.0  # times the last coefficients: a shallower dip may be the polynomial's own
+_SAMPLES, _ZOOMS = 8, 5
+
+
+@inner
+def _at(series: Any, x: float) -> float:
+    before, value, total = 0.0, 1.0, 0.0
+    for n in range(len(series)):
+        total += series[n] * value
+        before, value = value, ((2 * n + 1) * (2 * x - 1) * value - n * before) / (n + 1)
+    return total
+
+
+@inner
+def _least(series: Any) -> float:
+    """On [0, 1]: from samples, then from ever closer ones around the least."""
+    low, high, count, least, where = 0.0, 1.0, _SAMPLES * len(series), _at(series, 0.0), 0.0
+    for _ in range(_ZOOMS):
+        step = (high - low) / count
+        for k in range(count + 1):
+            value = _at(series, low + k * step)
+            if value < least:
+                least, where = value, low + k * step
+        low, high, count = max(where - step, 0.0), min(where + step, 1.0), 2 * _SAMPLES
+    return least
+
+
+@kernel("in2 in1 in2 out1")
+def sign_changes(
+    levels: Array, nodes: Array, to_legendre: Array, series: Array
+) -> tuple[float, float, float, float]:
+    """`levels` are at the slab's start, then at its nodes. It gives how many rows change sign
+    there, about where the first does, how far any other dips past zero, and the largest level."""
+    N, count, first, deepest, largest = len(nodes), 0.0, 1.0, 0.0, 0.0
+    for i in range(len(levels)):
+        row = levels[i]
+        low = high = row[0]
+        for n in range(1, N + 1):
+            low, high = min(low, row[n]), max(high, row[n])
+        largest = max(largest, high, -low)
+        if low < 0 < high:
+            n = 0
+            while row[n + 1] * row[0] > 0:
+                n += 1
+            start, share = nodes[n - 1] if n else 0.0, row[n] / (row[n] - row[n + 1] + 1e-300)
+            count, first = count + 1, min(first, start + share * (nodes[n] - start))
+        elif min(abs(low), abs(high)) < high - low:
+            for m in range(N):
+                series[m] = 0.0
+                for n in range(N):
+                    series[m] += to_legendre[m, n] * (row[n + 1] if high > 0 else -row[n + 1])
+            doubt, lowest = _DOUBT * (abs(series[N - 1]) + abs(series[N - 2])), series[0]
+            for m in range(1, N):
+                lowest -= abs(series[m])
+            if -lowest - doubt > deepest:
+                deepest = max(deepest, -_least(series) - doubt)
+    return count, first, deepest, largest
