@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -21,6 +21,7 @@ from hpcfrac.temporal.radau import RadauSlab
 
 EXCUSED = 20  # slabs in a row that may miss the tolerance because they cannot be shorter
 _FEW = 3  # kinks on a rejected slab, up to which the next try ends at the first of them
+_AT_A_KINK = 3.0  # the error at such a slab's end, over its estimate
 _NEAREST = 0.1  # of the width: a kink nearer the start is not placed well enough
 _LEEWAY = 1.5  # on the limit for growth, which was set before the slab's own rate was known
 
@@ -126,12 +127,12 @@ class Policy:
             and any(record.peaks)
         )
         switching = self.branches.switching(candidate, self._slab)
+        kink = timeline.hidden_roughness and 0 < switching.crossings <= _FEW and place.offset
+        if kink:
+            estimate = replace(estimate, ratio=_AT_A_KINK * estimate.ratio)
         if wild or not self._excused(place):
             if not estimate.ratio <= 1:
                 ratio = estimate.ratio if math.isfinite(estimate.ratio) else None
-                kink = (
-                    timeline.hidden_roughness and 0 < switching.crossings <= _FEW and place.offset
-                )
                 width = place.width * min(max(switching.first, _NEAREST), 0.9) if kink else None
                 return Rejection(Cause.ERROR, "the slabs shrank to nothing", ratio, width)
             if estimate.crude and not place.starting:
