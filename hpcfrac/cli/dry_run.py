@@ -19,7 +19,7 @@ from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.launcher import launch
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.spatial.space import Resources, System
+from hpcfrac.spatial.system import Resources, System
 from hpcfrac.system.assembled import make_system
 
 _INTERPRETER_BYTES = 290_000_000  # Python and its libraries on each rank, while Numba compiles

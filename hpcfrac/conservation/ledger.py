@@ -13,7 +13,8 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime.jit import kernel
-from hpcfrac.spatial.space import Residuals, Space
+from hpcfrac.spatial.space import Space
+from hpcfrac.spatial.system import Residuals
 
 KINDS = ("local", "local_relative", "global", "global_relative")
 

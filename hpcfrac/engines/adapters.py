@@ -10,7 +10,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.engines.startup import started_petsc
 from hpcfrac.errors import InputError, SolverError
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 
 PETSc = started_petsc()
 

@@ -20,7 +20,7 @@ from hpcfrac.linear.krylov import KRYLOV_VECTORS, RESTART
 from hpcfrac.linear.vectors import EPS, take_step
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.simd import WIDTH
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 from hpcfrac.system.preconditioner import Preconditioner
 from hpcfrac.system.roots import bent_step
 

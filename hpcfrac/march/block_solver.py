@@ -12,7 +12,7 @@ from hpcfrac.engines.newton import Engine, Newton, Verdict
 from hpcfrac.errors import SolverError
 from hpcfrac.linear.krylov import RESTART, Gmres
 from hpcfrac.problem.model import Model
-from hpcfrac.spatial.space import Residuals
+from hpcfrac.spatial.system import Residuals
 
 _ROUNDING_LIMIT = 10.0  # past this, a step that looks small may be a wrong one
 _UNMET = 1e-6

@@ -16,7 +16,7 @@ from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.grazes import sign_changes
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.barriers import Barrier, Points, barriers_of
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 from hpcfrac.temporal.radau import RadauSlab
 
 _FELT = 1e-3  # of an expression's size: a smaller feature cannot stop the solution

@@ -15,7 +15,7 @@ from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.symbols import holds_u, jets_in, unknown
 from hpcfrac.march.plan import Plan
 from hpcfrac.runtime.team import Team
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 
 
 def initial_data(plan: Plan, team: Team) -> dict[float, Array]:

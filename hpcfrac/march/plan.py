@@ -15,7 +15,8 @@ from hpcfrac.march.kernels import kernels_of, scaled
 from hpcfrac.march.timeline import Timeline
 from hpcfrac.problem.model import GlobalSettings, Model, SlabSettings
 from hpcfrac.spatial.kinds import make_space
-from hpcfrac.spatial.space import Space, System
+from hpcfrac.spatial.space import Space
+from hpcfrac.spatial.system import System
 from hpcfrac.temporal.amplitudes import Kernel
 from hpcfrac.temporal.control import MOST_NODES, nodes_for, persistence
 from hpcfrac.temporal.kernel import FINEST_STEP

@@ -15,7 +15,7 @@ from hpcfrac.expressions.symbols import AXES, jets_in, unknown_of
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.probes import Reading, at_point, through_face
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 
 
 def point_weights(axis: Axis, x: Array, derivative: int, order: int) -> tuple[Array, Array]:

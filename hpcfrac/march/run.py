@@ -33,7 +33,7 @@ from hpcfrac.runtime.heap import huge_pages
 from hpcfrac.runtime.launcher import THREAD_VARIABLES
 from hpcfrac.runtime.team import Team
 from hpcfrac.runtime.threads import Threads
-from hpcfrac.spatial.space import Resources
+from hpcfrac.spatial.system import Resources
 from hpcfrac.system.assembled import make_system
 
 _ROUGH, _ROUGHEST = 1e-3, 1e-7  # where a solve may stop: of the tolerance, and of u

@@ -24,7 +24,7 @@ from hpcfrac.march.initial import zero_may_grow
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.model import SlabSettings
 from hpcfrac.runtime.simd import WIDTH
-from hpcfrac.spatial.space import System
+from hpcfrac.spatial.system import System
 from hpcfrac.temporal.polynomials import lagrange
 from hpcfrac.temporal.radau import RadauSlab
 

@@ -21,7 +21,8 @@ from hpcfrac.linear.vectors import magnitude, take_step
 from hpcfrac.problem.powers import roots_in
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.spatial.graph import GraphSpace, Node
-from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
+from hpcfrac.spatial.space import Space
+from hpcfrac.spatial.system import Inverse, Residuals, Resources, System
 from hpcfrac.system import footprint, kernels, stability
 from hpcfrac.system.balances import Balances
 from hpcfrac.system.bands import MeanBands, Stencils, coordinates_of, exact_stencils
@@ -29,12 +30,12 @@ from hpcfrac.system.inverses import BandModes, ByModes, Exact, ModeSolver
 from hpcfrac.system.program import Program
 from hpcfrac.system.restoring import Restorer
 from hpcfrac.system.separation import SeparatedModes, Separation, may_separate, separated
+from hpcfrac.system.starts import START, starts_of
 
 if TYPE_CHECKING:
     from hpcfrac.system.hierarchy import Hierarchy
 
 _LARGE_BOX = 100_000  # rows
-_START = 1e-100  # of the run: t0, but for data that are singular there
 
 
 class GraphSystem(System):
@@ -88,25 +89,7 @@ class GraphSystem(System):
         return TimeBlock(times, np.ones(self.N), (term,) * len(self.graph.timed), np.eye(self.N))
 
     def starts(self, initial: dict[float, Array]) -> list[dict[float, Array]]:
-        """Data other than the value enter through the function's slope."""
-        functions = tuple(node.inputs[0] for node in self.graph.timed)
-        self.program.bind_data(np.full(self.N, _START * self.graph.model.span), functions)
-        found: dict[Node, dict[float, Array]] = {node: {} for node in functions}
-        ones, start = (
-            np.ones(self.graph.count),
-            {0.0: np.zeros(self.graph.rows)} if self.graph.model.caputo else {},
-        )
-        for exponent, datum in sorted((start | initial).items(), key=lambda item: item[0] != 0):
-            rows = np.repeat(datum[:, None], self.N, axis=1)
-            results = (
-                self.program.tangents(functions, rows, ones)
-                if exponent
-                else self.program.values(functions, rows, ones, True)
-            )
-            for node, values in results:
-                if node in found:
-                    found[node][exponent] = np.nan_to_num(values[:, 0], posinf=0.0, neginf=0.0)
-        return [{e: found[node][e] for e in start | initial} for node in functions]
+        return starts_of(self.graph, self.program, self.N, initial)
 
     def bind(self, block: TimeBlock) -> None:
         self.block = block
@@ -145,7 +128,7 @@ class GraphSystem(System):
         self._held = [] if values is None else [k for k, order in enumerate(orders) if order]
         if values is not None:
             self._held_values = self.graph.by_unknown(values[:, None])
-            self.bind(self._timeless(np.full(self.N, _START * self.graph.model.span)))
+            self.bind(self._timeless(np.full(self.N, START * self.graph.model.span)))
 
     def _scatter(
         self, results: Iterable[tuple[Node, Array]], nodes: Sequence[Node], out: Array

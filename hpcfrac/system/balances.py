@@ -12,7 +12,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.linear.vectors import EPS, largest
 from hpcfrac.spatial.graph import Edge, Formula, Node
-from hpcfrac.spatial.space import Residuals
+from hpcfrac.spatial.system import Residuals
 from hpcfrac.system.operations import FormulaOperation
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import cast
 
 from hpcfrac.arrays import Array
 from hpcfrac.runtime import resources
-from hpcfrac.spatial.space import System, TiledInverse
+from hpcfrac.spatial.system import System, TiledInverse
 
 
 class Preconditioner:

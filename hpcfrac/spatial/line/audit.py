@@ -16,7 +16,7 @@ from hpcfrac.spatial.line.law_kernels import local_terms, three_point_terms
 from hpcfrac.spatial.line.laws import first_face, flux_from, moments, rate_on
 from hpcfrac.spatial.line.operator import Scratch, Tile
 from hpcfrac.spatial.line.slab import rows_of
-from hpcfrac.spatial.space import Residuals
+from hpcfrac.spatial.system import Residuals
 
 
 class Audit:

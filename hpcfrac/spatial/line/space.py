@@ -17,7 +17,8 @@ from hpcfrac.spatial.line.form import prepare
 from hpcfrac.spatial.line.grid import make_grid
 from hpcfrac.spatial.line.scheme import SpaceScheme
 from hpcfrac.spatial.line.system import LineSystem
-from hpcfrac.spatial.space import Channel, LawName, Resources, Space, System
+from hpcfrac.spatial.space import Channel, LawName, Space
+from hpcfrac.spatial.system import Resources, System
 
 
 class Line(Space):

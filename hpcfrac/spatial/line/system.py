@@ -23,7 +23,8 @@ from hpcfrac.spatial.line.inverses import Exact, Fast, Small
 from hpcfrac.spatial.line.jacobian import Jacobian
 from hpcfrac.spatial.line.pairs import WELL_CONDITIONED, may_need_pairs
 from hpcfrac.spatial.line.slab import SlabSystem
-from hpcfrac.spatial.space import Inverse, Residuals, Resources, Space, System
+from hpcfrac.spatial.space import Space
+from hpcfrac.spatial.system import Inverse, Residuals, Resources, System
 
 _ILL_CONDITIONED = 1e14
 # Rows times N^2, up to which elimination costs less than the Python around the modes' solves: where
