@@ -29,6 +29,7 @@ _SMALL_STEP, _FEW = 1e-3, 5
 _RESTARTS = 10  # of multigrid's GMRES, beyond which a long basis is worth its memory
 _TARGET = 1e-15
 _WARY = 1e-5  # the least share of a step that is taken to remain, unless the equation is smooth
+_UNMOVED = 1e-6  # a step after which the exact Jacobian's factors still serve
 _BRISK = 0.2  # of the step before
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 
@@ -173,7 +174,8 @@ class Newton:
                 ):
                     return Verdict.CONVERGED
                 if direct:
-                    self.linearise(V)
+                    if not (self.smooth and self.steps and self._sizes[-1] < _UNMOVED):
+                        self.linearise(V)
                     self.preconditioner.apply(residual, step)
                     self.linear_solved(1, True)
                 else:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from functools import cache, lru_cache
+from typing import Any
 
 import sympy
 from sympy import Expr
@@ -27,6 +28,7 @@ _JET = re.compile(r"u(?:#(\d+))?(?:_([xyz]+))?")
 remembered = lru_cache(1024, typed=True)
 
 
+@cache
 def unknown(index: int, axes: str = "") -> sympy.Symbol:
     """An unknown, differentiated along `axes`."""
     name = f"u#{index}" if index else "u"
@@ -79,3 +81,15 @@ def constant_factor(expression: Expr) -> tuple[Expr, Expr]:
     factors = sympy.Mul.make_args(expression)
     moving = [factor for factor in factors if factor.has(*COORDINATES) or holds_u(factor)]
     return sympy.Mul(*(f for f in factors if f not in moving)), sympy.Mul(*moving)
+
+
+@remembered
+def atoms(expression: Expr, kind: type) -> frozenset[Any]:
+    return frozenset(expression.atoms(kind))
+
+
+@remembered
+def apart(expression: Expr, *symbols: sympy.Symbol, as_sum: bool) -> tuple[Expr, Expr]:
+    """The terms, or the factors, that are free of those symbols, and the others."""
+    free, others = expression.as_independent(*symbols, as_Add=as_sum)
+    return free, others

@@ -27,6 +27,7 @@ from hpcfrac.temporal.polynomials import interpolation_matrix, lagrange, moments
 
 KERNELS = extremes, sign_changes, interpolation_matrix, moments_of_decay, unseen_by_nodes
 
+_OPENING, _OPENING_WITHOUT_MEMORY = 2**-10, 2**-6  # of the time to the first output
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
 _STANDSTILL = 400  # slabs in a row that do not move t
@@ -68,7 +69,8 @@ class SlabMarch:
         # At the end of the last slab: u, the unknown's slope over that slab, and D^alpha u.
         self._end = np.zeros((3, plan.space.rows))
         self._end[0] = initial.get(0.0, 0.0)
-        self._control.restart(self._timeline.distance_to_output(0.0) / model.span / 1024)
+        opening = _OPENING if model.remembers else _OPENING_WITHOUT_MEMORY
+        self._control.restart(opening * self._timeline.distance_to_output(0.0) / model.span)
 
     def start(self) -> Array | float:
         """The rows at t0."""

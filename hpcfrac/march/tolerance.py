@@ -114,7 +114,7 @@ class Tolerance:
         system, space, U, matrix = self._system, self._system.space, candidate.U, self._probes
         if len(points := candidate.place.outputs[:: max(len(candidate.place.outputs) // 32, 1)]):
             points = np.append(points, points[-1:].repeat(-len(points) % WIDTH))
-            matrix = np.pad(matrix, ((0, 0), (0, len(points))))
+            matrix = np.concatenate([matrix, np.zeros((len(matrix), len(points)))], axis=1)
             matrix[:-1, WIDTH:] = lagrange(self._slab.nodes, points).T
         found, previous = np.empty((space.count, matrix.shape[1])), candidate.previous
         extra = np.empty(0) if previous is None else previous

@@ -9,7 +9,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.operators import Operator
-from hpcfrac.expressions.symbols import highest_derivative, holds_u, unknown
+from hpcfrac.expressions.symbols import atoms, highest_derivative, holds_u, unknown
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.checks import uncovered
@@ -24,7 +24,7 @@ class Validity:
         model = plan.model
         self._team, self._space, self._bases = team, plan.space, plan.space.powers.nonnegative
         calls = {
-            call for e in model.equations for part in e.parts for call in part.atoms(TableCall)
+            call for e in model.equations for part in e.parts for call in atoms(part, TableCall)
         }
         self._tables = sorted(
             (c for c in calls if holds_u(c) and not (highest_derivative(c) or c.has(Operator))),

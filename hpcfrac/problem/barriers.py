@@ -20,7 +20,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.operators import Operator
-from hpcfrac.expressions.symbols import highest_derivative, holds_u, jets_in, unknown_of
+from hpcfrac.expressions.symbols import highest_derivative, holds_u, jets_in, remembered, unknown_of
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import Model
 
@@ -71,6 +71,7 @@ def guards_of(part: Expr) -> list[Expr]:
     return sorted(filter(holds_u, found), key=sympy.default_sort_key)
 
 
+@remembered
 def _hides_nothing(part: Expr) -> bool:
     """A sum of products of plain powers and exponentials is as smooth as it looks."""
     if part.is_Add or part.is_Mul:

@@ -21,6 +21,7 @@ from hpcfrac.expressions.symbols import (
     holds_u,
     jet,
     jets_in,
+    remembered,
     unknown,
 )
 from hpcfrac.expressions.tables import TableCall, with_half_cells
@@ -34,12 +35,15 @@ def total_order(model: LineModel) -> int:
     return max(in_K, highest_derivative(model.source - model.equations[0].time))
 
 
+@remembered
+def _without_memory(expression: Expr) -> Expr:
+    return expression.replace(lambda e: isinstance(e, TimeCall), lambda e: e.args[0])
+
+
 def _leading(model: LineModel, K: Expr) -> Expr:
     """The coefficient of the highest derivative in the linearised equation, memory aside."""
     n = total_order(model)
-    K, source = (
-        g.replace(lambda e: isinstance(e, TimeCall), lambda e: e.args[0]) for g in (K, model.source)
-    )
+    K, source = _without_memory(K), _without_memory(model.source)
     return derivative(source, jet(n)) + (derivative(K, jet(n - model.q)) if n >= model.q else 0)
 
 

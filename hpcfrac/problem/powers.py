@@ -15,6 +15,8 @@ from hpcfrac.expressions.operators import Operator
 from hpcfrac.expressions.symbols import (
     COORDINATES,
     T,
+    apart,
+    atoms,
     highest_derivative,
     holds_u,
     jets_in,
@@ -61,8 +63,8 @@ def monotone_power(model: Model, index: int) -> Special:
         return None
     jets, r = list(jets_in(K)), highest_derivative(K)
     top, n = unknown(index, "x" * r), q + r
-    moving = K.as_independent(*jets, as_Add=True)[1]
-    coefficient, rest = moving.as_independent(*jets, as_Add=False)
+    moving = apart(K, *jets, as_sum=True)[1]
+    coefficient, rest = apart(moving, *jets, as_sum=False)
     power = rest if top == u else rest / top
     if n % 2 or power.as_base_exp()[0] != u or holds_u(power.as_base_exp()[1]) or moving == u:
         return None
@@ -107,7 +109,7 @@ def continue_powers(expression: Expr, special: Special = None) -> Expr:
             return f.power(continue_powers(base.args[0]), exponent, S.One)
         if base.func == f.maximum and 0 in base.args and unknown_of(sum(base.args)):
             return f.continued(sum(base.args), exponent, S.Zero)
-        factor, rest = base.as_independent(*jets_in(base), as_Add=False)
+        factor, rest = apart(base, *jets_in(base), as_sum=False)
         parity = _natural_parity(exponent)
         if unknown_of(rest) and factor != 1:
             return f.power(factor, exponent, parity) * f.power(rest, exponent, parity)
@@ -193,7 +195,7 @@ class Powers:
         def whole(exponent: Expr) -> bool:
             return not exponent.has(T, *COORDINATES) and model.value(exponent).is_integer()
 
-        powers = (n for e in model.equations for part in e.parts for n in part.atoms(sympy.Pow))
+        powers = (n for e in model.equations for part in e.parts for n in atoms(part, sympy.Pow))
         bases = {node.base for node in powers if _is_power(node) and not whole(node.exp)}
         for power, parity in filter(None, self._specials):
             base, m = power.as_base_exp()

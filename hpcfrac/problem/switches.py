@@ -11,7 +11,7 @@ from sympy import Expr, S
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.bounds import enclose
 from hpcfrac.expressions.functions import Call, define
-from hpcfrac.expressions.symbols import COORDINATES, T, holds_u
+from hpcfrac.expressions.symbols import COORDINATES, T, atoms, holds_u
 from hpcfrac.expressions.tables import TableCall
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.signals import Signal, data_formulas
@@ -102,7 +102,7 @@ def _jumps(signal: Signal) -> list[tuple[float, float]]:
 class Switches:
     def __init__(self, model: Model, signals: Sequence[Signal]) -> None:
         self._model, self._opaque = model, [signal for signal in signals if signal.opaque]
-        calls = {call for formula in data_formulas(model) for call in formula.atoms(Call)}
+        calls = {call for formula in data_formulas(model) for call in atoms(formula, Call)}
         switches = {switch for call in calls if (switch := switch_of(call)) is not None}
         self._in_time = [
             s for s in switches if s.has(T) and not s.has(*COORDINATES) and not holds_u(s)

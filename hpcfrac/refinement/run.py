@@ -11,6 +11,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.block import Piece
 from hpcfrac.errors import HpcfracError, shown_time
 from hpcfrac.expressions.functions import Call
+from hpcfrac.expressions.symbols import atoms
 from hpcfrac.march.block_solver import Step
 from hpcfrac.march.notices import Notices
 from hpcfrac.march.plan import make_plan
@@ -58,7 +59,7 @@ class CheckedRun(Run):
         super().__init__(
             stated if axes is stated.axes else stated.on(axes), team, settings, clock, Notices()
         )
-        model, calls = self.plan.model, (c for _, g, _ in stated.formulas() for c in g.atoms(Call))
+        model, calls = self.plan.model, (c for _, g, _ in stated.formulas() for c in atoms(g, Call))
         # Noise differs from grid to grid, and so does all that grows from it.
         checks = model.check and self.plan.marches and not any(call.random for call in calls)
         self._sketcher = Sketcher(self.plan, team, settings) if checks else None

@@ -5,6 +5,7 @@ The unknowns are rows: point by point, with x fastest, and at each point one for
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -63,10 +64,7 @@ class Space(ABC):
 
     @property
     def total_rows(self) -> int:
-        return (
-            int(np.prod([cuts[-1] - cuts[0] for cuts in self.solved.cuts], dtype=object))
-            * self.count
-        )
+        return math.prod(int(cuts[-1] - cuts[0]) for cuts in self.solved.cuts) * self.count
 
     @property
     @abstractmethod
@@ -87,7 +85,7 @@ class Space(ABC):
 
     @property
     def term_points(self) -> int:
-        return int(np.prod([part.stop - part.start for part in self.term_share.held]))
+        return math.prod(int(part.stop - part.start) for part in self.term_share.held)
 
     def term_coordinates(self, channel: int) -> dict[str, Array]:
         return self.coordinates

@@ -16,7 +16,7 @@ from sympy import Expr, S
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.evaluate import value_of
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import JETS, T, U, X, highest_derivative, jet
+from hpcfrac.expressions.symbols import JETS, T, U, X, apart, highest_derivative, jet
 from hpcfrac.problem.checks import total_order
 from hpcfrac.problem.model import End, LineModel
 from hpcfrac.problem.powers import Root, continue_powers, monotone_power, roots_in
@@ -86,11 +86,11 @@ def prepare(model: LineModel) -> Form:
     monotone_K, r = K, highest_derivative(K)
     if (q, r, model.order) == (1, 1, 2):
         K = steadied_flux(K, 0, 0, sympy.Float(model.axes[0].length / (model.M + 1)))
-    coefficient, rest = K.as_independent(*JETS, as_Add=False)
+    coefficient, rest = apart(K, *JETS, as_sum=False)
     if r and rest == jet(r) and not coefficient.has(X):
         q, K = q + r, coefficient * U
 
-    forcing, reaction = continue_powers(model.source).as_independent(U, as_Add=True)
+    forcing, reaction = apart(continue_powers(model.source), U, as_sum=True)
     ends = tuple(_sealed(model, end) for end in model.ends)
     pointwise = highest_derivative(K) == 0 and not any(end.derivatives for end in ends)
     m = _root_exponent(model, K) if pointwise else S.One

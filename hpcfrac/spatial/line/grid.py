@@ -39,7 +39,7 @@ class Grid:
     def periodic(self) -> bool:
         return not self.closures
 
-    @property
+    @cached_property
     def dx(self) -> float:
         return (self.interval[1] - self.interval[0]) / (self.M + 1)
 

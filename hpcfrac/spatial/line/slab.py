@@ -159,6 +159,8 @@ class SlabSystem:
         """Call the result to wait for the neighbours' rows."""
         for side in self.boundaries:
             self.operator.fill_halo(side, halos[side], V, ends[side])
+        if len(self.boundaries) == 2:
+            return lambda: None
         halo = len(halos[0])
         return self.team.exchange((V[:halo], V[-halo:]), halos, self.grid.periodic)
 
