@@ -15,6 +15,7 @@ from hpcfrac.problem.model import Model
 from hpcfrac.spatial.system import Residuals
 
 _ROUNDING_LIMIT = 10.0  # past this, a step that looks small may be a wrong one
+_FOR_A_SIZE = 1e-3
 _UNMET = 1e-6
 _MORE_DIGITS = 1e-6  # to which the step beyond rounding is solved
 
@@ -62,6 +63,16 @@ class BlockSolver:
             if not (failed and rounding > (0.1 if self.system.linear else 3.0)):
                 return verdict
         raise SolverError(self.system.too_fine(rounding))
+
+    def solve_roughly(self, most_steps: int) -> Verdict:
+        """For the solution's size alone. Where digits are cheap they are all found, so that
+        nothing depends on the ranks."""
+        target = self.newton.target
+        self.newton.target = max(target, _FOR_A_SIZE * self.system.iterative)
+        try:
+            return self.solve(most_steps)
+        finally:
+            self.newton.target = target
 
     def explain(self, verdict: Verdict) -> str:
         return verdict.value + (f" ({self.engine.detail})" if self.engine.detail else "")

@@ -55,7 +55,7 @@ def data_sizes(
         solver.V[...] = system.to_unknown(initial.get(0.0, np.zeros(space.rows)))[:, None]
         with suppress(InputError):
             system.bind(past.block(0.0, length / span, start + length * past.slab.nodes))
-            if solver.solve(_PILOT_STEPS) is Verdict.CONVERGED:
+            if solver.solve_roughly(_PILOT_STEPS) is Verdict.CONVERGED:
                 reached = system.team.max(space.sizes(system.to_state(solver.V)))
                 # What has grown from a seed says nothing of the seed's own size.
                 seeded = (sizes > 0) & (start == 0) & (not timeline.data_vary) & system.may_grow

@@ -61,11 +61,11 @@ class Layout:
     def nodes(self) -> tuple[range, ...]:
         return tuple(range(c[k], c[k + 1]) for c, k in zip(self.cuts, self.place, strict=True))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.nodes[::-1]))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 

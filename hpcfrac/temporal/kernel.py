@@ -11,6 +11,7 @@ terms, which hardly vary over the run, are merged into a short Gauss rule.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,24 +33,31 @@ def _gauss_rule(points: Array, masses: Array, count: int) -> tuple[Array, Array]
     return np.maximum(nodes, 0.0), masses.sum() * vectors[0] ** 2
 
 
+def _terms(beta: float, step: float, index: Array) -> tuple[Array, Array]:
+    rates, factor = np.exp(step) ** index, step * math.sin(math.pi * min(beta, 1 - beta)) / math.pi
+    return rates, factor * rates / rates**beta
+
+
+@lru_cache(16)
+def _slow_terms(beta: float, step: float) -> tuple[Array, Array]:
+    rates, weights = _terms(beta, step, np.arange(-160, 0))
+    rest = weights[0] / math.expm1(step * (1 - beta))  # a geometric series, at rate zero
+    return _gauss_rule(np.append(0.0, rates), np.append(rest, weights), _SLOW_TERMS)
+
+
 class Exponentials:
     """``t^(beta-1)/Gamma(beta) = sum(weights * exp(-rates * t))`` for t up to 1."""
 
     def __init__(self, beta: float, step: float) -> None:
         self._beta, self.step = beta, step
-        self._factor = step * math.sin(math.pi * min(beta, 1 - beta)) / math.pi
-        rates, weights = self._terms(np.arange(-160, 0))
-        rest = weights[0] / math.expm1(step * (1 - beta))  # a geometric series, at rate zero
-        self._known = _gauss_rule(np.append(0.0, rates), np.append(rest, weights), _SLOW_TERMS)
-
-    def _terms(self, index: Array) -> tuple[Array, Array]:
-        rates = np.exp(self.step) ** index
-        return rates, self._factor * rates / rates**self._beta
+        self._known = _slow_terms(beta, step)
 
     def below(self, fastest: float) -> tuple[Array, Array]:
         """The rates below `fastest` and their weights, slowest first."""
         count = _SLOW_TERMS + max(math.ceil(math.log(fastest) / self.step), 0)
         if count > len(self._known[0]):
-            more = self._terms(np.arange(len(self._known[0]), count) - _SLOW_TERMS)
+            more = _terms(
+                self._beta, self.step, np.arange(len(self._known[0]), count) - _SLOW_TERMS
+            )
             self._known = np.append(self._known[0], more[0]), np.append(self._known[1], more[1])
         return self._known[0][:count], self._known[1][:count]

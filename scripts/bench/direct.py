@@ -148,7 +148,7 @@ def linear(bench: Bench) -> list[Record]:
     records = []
     for N in (10, 20, 40):
         M = bench.grid(1e8 / N**2)
-        ours, _ = _ours(paper_problem(0.5, "u", M, N), bench.repeats(7))
+        ours, _ = _ours(paper_problem(0.5, "u", M, N), bench.repeats(20))
         records.append({"N": N, "M": M, **ours})
         for name, (assemble, repeats) in peers.items():
             share = 10 if assemble is _superlu else 1  # it cannot hold the factors of the whole

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from pycaputo.stepping import evolve
 from pymittagleffler import mittag_leffler
 from scipy.linalg.lapack import dgtsv
 
-from bench.common import Bench, Record, best_time
+from bench.common import Bench, Record
 from hpcfrac import Global, Problem, Slabs, solve
 from hpcfrac.arrays import Array
 from hpcfrac.io.figures import label, new_figure, save_figure
@@ -28,22 +28,26 @@ _RATE = 4 * _STIFF * np.sin(np.pi / (2 * (M + 1))) ** 2
 _LAPLACIAN = _STIFF * (np.eye(M, k=1) + np.eye(M, k=-1) - 2 * np.eye(M))
 _TARGET = 1e-8
 
+Trial = Callable[[], tuple[float, float]]
+"""It gives an error and the seconds taken."""
+
 
 def _error(u: Array) -> float:
     """At the end, from the exact solution of the space-discrete problem."""
     return float(np.abs(u - np.real(mittag_leffler(-_RATE * END**ALPHA, ALPHA, 1.0)) * _SINE).max())
 
 
-def _ours(
-    scheme: Slabs | Global, repeats: int, engine: str = "serial", check: bool = False
-) -> tuple[float, float]:
+def _ours(scheme: Slabs | Global, engine: str = "serial", check: bool = False) -> Trial:
     """All of `solve` is timed, set-up included."""
-    ends: Any = {"left": {"u": 0}, "right": {"u": 0}, "check": check}
-    problem = Problem(
-        alpha=ALPHA, x=(0, 1), t=(0, END), M=M, initial="sin(pi*x)", time=scheme, times=1, **ends
-    )
-    work = partial(solve, problem, engine=engine, dense=False)
-    return _error(work().u[-1, 1:-1]), best_time(work, repeats)
+    stated: Any = {"all": {"u": 0}, "check": check, "time": scheme, "times": 1}
+    problem = Problem(alpha=ALPHA, x=(0, 1), t=(0, END), M=M, initial="sin(pi*x)", **stated)
+
+    def trial() -> tuple[float, float]:
+        start = time.perf_counter()
+        u, end = solve(problem, engine=engine, dense=False).u, time.perf_counter()
+        return _error(u[-1, 1:-1]), end - start
+
+    return trial
 
 
 def _tridiagonal(self: object, t: float, y0: Array, c: Array, r: Array) -> Array:
@@ -67,20 +71,17 @@ def _pycaputo(method: type, grading: float, steps: int) -> tuple[float, float]:
     return _error(last), time.perf_counter() - start
 
 
-def _peer_runs(bench: Bench) -> Iterator[tuple[str, Record, tuple[float, float]]]:
+def _peer_runs(bench: Bench) -> Iterator[tuple[str, str, Trial]]:
     """Each method with the best of a few gradings, until it reaches the target or gets slow."""
     for method in (caputo.Trapezoidal, caputo.L1):
         tuned = type(method.__name__, (method,), {"solve": _tridiagonal})
         probe = 16 if bench.quick else 256
         grading = min((1.5, 2.0, 2.5, 3.0, 4.0), key=lambda r: _pycaputo(tuned, r, probe)[0])
         for steps in 16 * 2 ** np.arange(2 if bench.quick else 10):
-            error, seconds = _pycaputo(tuned, grading, int(steps))
-            yield (
-                f"pycaputo {method.__name__}",
-                {"setting": f"{steps} steps, r = {grading}"},
-                (error, seconds),
-            )
-            if error < _TARGET or seconds > 15:
+            trial = partial(_pycaputo, tuned, grading, int(steps))
+            yield f"pycaputo {method.__name__}", f"{steps} steps, r = {grading}", trial
+            error, seconds = trial()
+            if error < _TARGET or seconds > 4:
                 break
 
 
@@ -95,21 +96,26 @@ def _seconds_at(records: list[Record], target: float) -> float | None:
 
 def work_against_precision(bench: Bench) -> list[Record]:
     """alpha = 0.5, M = 199, the error at t = 1. pycaputo gets a tridiagonal solver."""
-    runs, repeats = [], bench.repeats(20)
     ways = {
         "hpcfrac": ("serial", False),
         "on PETSc": ("petsc", False),
         "with the check": ("serial", True),
     }
-    for rtol in 10.0 ** -np.arange(2, 13):
-        for name, way in ways.items():
-            measured = _ours(Slabs(rtol=rtol, atol=rtol / 100), repeats, *way)
-            runs.append((name, {"setting": f"rtol = {rtol:.0e}"}, measured))
-    for N in (5, 10, 20, 40, 80):
-        runs.append(("the paper's scheme", {"setting": f"N = {N}"}, _ours(Global(N=N), repeats)))
+    runs = [
+        (name, f"rtol = {rtol:.0e}", _ours(Slabs(rtol=rtol, atol=rtol / 100), *way))
+        for name, way in ways.items()
+        for rtol in 10.0 ** -np.arange(2, 13)
+    ]
+    runs += [("the paper's scheme", f"N = {N}", _ours(Global(N=N))) for N in (5, 10, 20, 40, 80)]
+    runs += _peer_runs(bench)
+    best = [trial() for _, _, trial in runs]
+    for turn in range(bench.repeats(30)):  # in turns, since the machine's speed drifts
+        for k, (_, _, trial) in enumerate(runs):
+            if best[k][1] < 0.2 or turn % 10 == 0:
+                best[k] = min(best[k], trial(), key=lambda result: result[1])
     curves: dict[str, list[Record]] = {}
-    for name, setting, (error, seconds) in [*runs, *_peer_runs(bench)]:
-        record = {"solver": name, **setting, "error": error, "seconds": seconds}
+    for (name, setting, _), (error, seconds) in zip(runs, best, strict=True):
+        record = {"solver": name, "setting": setting, "error": error, "seconds": seconds}
         curves.setdefault(name, []).append(record)
 
     figure = new_figure(2, title="Heat equation from a sine, alpha = 0.5, M = 199")

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import sys
 from dataclasses import replace
+from typing import Any, cast
 
 from bench.common import Bench, Record, output_of, paper_problem
 from bench.media import problem_on, team_of
@@ -17,10 +18,14 @@ from hpcfrac.examples import FOLDER
 
 
 def box(medium: str, axes: int, points: int, parts: int = 1) -> Problem:
-    """With a share of the last axis, at the same spacing."""
-    sizes, last = [points - 2] * (axes - 1) + [points // parts - 2], "xyz"[axes - 1]
-    stated = replace(problem_on(medium, axes, points, 0.5), M=sizes, source=1, check=False, times=1)
-    return replace(stated, time=Slabs(rtol=1e-3), **{last: (0, 1 / parts)})  # type: ignore[arg-type]
+    """It is mirrored along its last axis, so that a half with a sealed cut is just as hard."""
+    last, whole = "xyz"[axes - 1], problem_on(medium, axes, points, 0.5)
+    stated: Any = {last: (0, 1 / parts), "M": [points - 2] * (axes - 1) + [points // parts - 2]}
+    stated["K"] = [
+        K.replace(f"*{last}", f"*min({last}, 1 - {last})") for K in cast(list[str], whole.K)
+    ]
+    stated |= {"top" if axes == 2 else "front": {"flux": 0}} if parts > 1 else {}
+    return replace(whole, source=1, check=False, times=1, time=Slabs(rtol=1e-4), **stated)
 
 
 def _problems(bench: Bench, parts: int) -> dict[str, Problem]:
