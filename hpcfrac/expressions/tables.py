@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -172,9 +173,15 @@ def table_signature(name: str, table: Table) -> Signature:
     return _curve(points, values, kind, label=label, covers=covers), 1, 1
 
 
-def _curve(points: Array, values: Array, kind: str, **traits: Any) -> type[Call]:
-    from scipy import interpolate
+def _polyline(points: Array, values: Array, slopes: Array, z: Array, order: int) -> Array:
+    """Or its derivative of that order. The end pieces go on."""
+    piece = points[1:-1].searchsorted(z, "right")
+    if order:
+        return np.asarray(slopes[piece] * (order == 1))
+    return np.asarray(values[piece] + slopes[piece] * (z - points[piece]))
 
+
+def _curve(points: Array, values: Array, kind: str, **traits: Any) -> type[Call]:
     # The name tells tables with different contents apart, in SymPy's cache and in checkpoints.
     digest = hashlib.sha256(points.tobytes() + values.tobytes() + kind.encode()).hexdigest()
     title = f"table_{digest[:16]}"
@@ -190,9 +197,11 @@ def _curve(points: Array, values: Array, kind: str, **traits: Any) -> type[Call]
             **traits,
         )
     if kind == "linear":
-        spline = interpolate.PPoly(np.array([slopes, values[:-1]]), points)
+        spline = partial(_polyline, points, values, slopes)
         rough = points[1:-1][np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes).max()]
     else:
+        from scipy import interpolate
+
         build = interpolate.CubicSpline if kind == "cubic" else interpolate.PchipInterpolator
         spline, rough = build(points, values), points[1:-1]
     return _node(title, spline, 0, points=points, rough=rough, **traits)

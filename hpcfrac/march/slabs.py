@@ -22,12 +22,12 @@ from hpcfrac.march.opening import consistent, data_sizes
 from hpcfrac.march.past import make_past
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.timeline import unseen_by_nodes
-from hpcfrac.temporal.control import Controller
+from hpcfrac.problem.model import SlabSettings
+from hpcfrac.temporal.control import Controller, first_width
 from hpcfrac.temporal.polynomials import interpolation_matrix, lagrange, moments_of_decay
 
 KERNELS = extremes, sign_changes, interpolation_matrix, moments_of_decay, unseen_by_nodes
 
-_OPENING, _OPENING_WITHOUT_MEMORY = 2**-10, 2**-6  # of the time to the first output
 _RETRY_FAST = 16  # slabs, after which the fast preconditioner gets another chance
 _MOST_REJECTIONS = 40  # of one slab, for reasons that give no measure of how much is amiss
 _STANDSTILL = 400  # slabs in a row that do not move t
@@ -69,7 +69,8 @@ class SlabMarch:
         # At the end of the last slab: u, the unknown's slope over that slab, and D^alpha u.
         self._end = np.zeros((3, plan.space.rows))
         self._end[0] = initial.get(0.0, 0.0)
-        opening = _OPENING if model.remembers else _OPENING_WITHOUT_MEMORY
+        assert isinstance(model.time, SlabSettings)
+        opening = first_width(model.time.rtol, model.remembers)
         self._control.restart(opening * self._timeline.distance_to_output(0.0) / model.span)
 
     def start(self) -> Array | float:

@@ -151,7 +151,7 @@ class Timeline:
         What the nodes do see is in the last coefficients, and the error estimate answers for it.
         """
         for signal, samples, mean in zip(self._signals, self._samples, self._means, strict=True):
-            values = np.ascontiguousarray(signal(np.concatenate([[start], times])))
+            values = signal(np.concatenate([[start], times]))
             own = slice(*samples.t.searchsorted((start, times[-1]), "right").tolist())
             matrix = lagrange(slab.nodes, (samples.t[own] - start) / width)
             inside = matrix, samples.position[own], samples.values[own]

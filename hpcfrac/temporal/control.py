@@ -21,6 +21,11 @@ def nodes_for(rtol: float) -> int:
     return min(max(2 * math.ceil(digits / 2 + 0.9), 8), MOST_NODES)
 
 
+def first_width(rtol: float, remembers: bool) -> float:
+    """To try, as a share of the time to the first output. Memory makes the start singular."""
+    return min(max(rtol / 2, 2**-10), 2**-6) if remembers else 2**-6
+
+
 def _on_ladder(width: float) -> float:
     """Widths come from a ladder, so that weights and factors recur, and so that rounding in the
     error estimate does not change the slabs from one number of ranks to another."""

@@ -104,7 +104,7 @@ def work_against_precision(bench: Bench) -> list[Record]:
     runs = [
         (name, f"rtol = {rtol:.0e}", _ours(Slabs(rtol=rtol, atol=rtol / 100), *way))
         for name, way in ways.items()
-        for rtol in 10.0 ** -np.arange(2, 13)
+        for rtol in 10.0 ** -np.arange(1, 13)
     ]
     runs += [("the paper's scheme", f"N = {N}", _ours(Global(N=N))) for N in (5, 10, 20, 40, 80)]
     runs += _peer_runs(bench)

@@ -43,7 +43,7 @@ def _at_end(problem: Problem, rtol: float) -> Array:
 def _ours(bench: Bench, problem: Problem, exact: Array) -> Record:
     """The whole call, at the loosest tolerance that meets the target."""
     rtol = next(
-        r for r in 10.0 ** -np.arange(2, 8) if abs(_at_end(problem, r) - exact).max() < _TARGET
+        r for r in 10.0 ** -np.arange(1, 8, 0.5) if abs(_at_end(problem, r) - exact).max() < _TARGET
     )
     call = partial(solve, replace(problem, time=Slabs(rtol=rtol)), dense=False)
     error = float(abs(_at_end(problem, rtol) - exact).max())

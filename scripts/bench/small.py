@@ -78,7 +78,7 @@ def against_lsoda(bench: Bench) -> list[Record]:
     }
     exact, records, calls = _by_odeint(1e-13), [], []
     for name, make in solvers.items():
-        for rtol in 10 ** -np.arange(2, 11, 0.5):
+        for rtol in 10 ** -np.arange(1, 11, 0.5):
             if (error := float(np.abs((call := make(rtol))() - exact).max())) <= _TARGET:
                 break
         records.append({"solver": name, "rtol": rtol, "error": error})
