@@ -41,15 +41,15 @@ _SECTIONS = (*_NAMED, *_KEYS)
 _TABLE_KEYS = ("file", "column", "along", "interpolation", "decimal", "variable")
 _HOMES = {key.lower(): section for section, keys in reversed(_KEYS.items()) for key in keys}
 _HOMES |= {"values": "initial", "rtol": "time"}
+_PART_OF_KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\."""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_PART_OF_KEY}){{{limits.EXPRESSION_DEPTH}}}")
 
 Document = dict[str, dict[str, Any]]
 
 
 def _toml(text: str) -> dict[str, Any]:
     # tomllib is quadratic in the length of a dotted key, and recursive in brackets.
-    if re.search(r"(?m)^[ \t\[]*+(?:[^.\n=#,]*+\.){40}", text) or re.search(
-        r"[{,](?:[^.\n=,{]*+\.){40}", text
-    ):
+    if _DEEP_KEY.search(text) or _DEEP_KEY.search(plain(text)):
         raise InputError(f"a key is nested deeper than the limit of {limits.EXPRESSION_DEPTH}")
     try:
         try:

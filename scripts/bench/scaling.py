@@ -14,6 +14,7 @@ from hpcfrac.io.figures import label, new_figure, save_figure
 from hpcfrac.problem.reader import as_toml
 
 _HEAT = Problem(alpha=0.5, x=(0, 1), t=(0, 1), initial="sin(pi*x)", all={"u": 0})
+_CUBES = ("constant", (24, 47, 100, 200)), ("log-normal", (24, 47, 100, 200))
 _CHECKED = ("fisher-kpp", "layered-medium", "porous-medium")
 
 
@@ -46,9 +47,9 @@ def size(bench: Bench) -> list[Record]:
 def box_size(bench: Bench) -> list[Record]:
     """Whole commands on cubes, alpha = 0.5, rtol = 1e-5. The memory is less a tiny run's."""
     records: list[Record] = []
-    for medium in ("constant", "log-normal")[: 1 if bench.quick else 2]:
+    for medium, sizes in _CUBES[: 1 if bench.quick else 2]:
         path, tiny = bench.folder / "cube.toml", None
-        for points in (6, 8) if bench.quick else (24, 47, 100, 200):
+        for points in (6, 8) if bench.quick else sizes:
             problem = replace(
                 problem_on(medium, 3, points, 0.5), initial="sin(pi*x)*sin(pi*y)*sin(pi*z)"
             )

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from hpcfrac import InputError, limits, load
+from hpcfrac import InputError, Problem, limits, load
 from hpcfrac.examples import names
 from hpcfrac.problem.fingerprint import fingerprint
 from hpcfrac.problem.reader import as_toml, parse_problem
@@ -158,3 +158,11 @@ def test_input_past_a_limit_is_refused_within_3_s_and_2_gb(folder, old, new):
     (folder / "p.toml").write_text(CLEAN.replace(old, new))
     ended = launch(hpcfrac("run", "p.toml"), preexec_fn=cap)
     assert ended.code == 2 and "limit" in ended.errors[0]
+
+
+def test_many_decimals_in_a_list_of_formulas_are_no_deep_key(folder):
+    terms = " + ".join(f"0.{k}*x" for k in range(1, 60))
+    stated = {"x": (0, 1), "y": (0, 1), "t": (0, 1), "all": {"u": 0}}
+    problem = Problem(alpha=1, q=1, K=[f"({terms})*u_x", f"({terms})*u_y"], **stated)
+    (folder / "p.toml").write_text(as_toml(problem))
+    assert list(load("p.toml").K) == problem.K
