@@ -137,7 +137,8 @@ class SlabMarch:
         if pause():
             return None
         control, at = self._control, self._at
-        if self._solver.newton.adaptive and at.slabs % _RETRY_FAST == 0:
+        costly = self._system.iterative and not self._system.linear  # an LU for each Newton step
+        if self._solver.newton.adaptive and (costly or at.slabs % _RETRY_FAST == 0):
             self._solver.newton.preconditioner.choose(exact=False)
         if not self._policy.record.data_sizes:
             self._policy.record.data_sizes = self._data_sizes()

@@ -16,8 +16,8 @@ from hpcfrac.io.figures import save_figure
 _PROFILES = 7
 
 
-def _first_unknown(solution: Solution) -> str:
-    return next(iter(solution.problem.equations or "u"))
+def _shown(solution: Solution) -> str:
+    return "c" if "c" in (solution.problem.equations or ()) else "u"
 
 
 def _draw_profiles(axes: Any, solution: Solution) -> None:
@@ -26,12 +26,12 @@ def _draw_profiles(axes: Any, solution: Solution) -> None:
         np.round(np.linspace(0, 1, _PROFILES) ** 2 * (len(solution.t) - 1)).astype(int)
     )
     for row, colour in zip(rows, colormaps["viridis"](np.linspace(0, 0.9, len(rows))), strict=True):
-        axes.plot(solution.x, solution[_first_unknown(solution)][row], color=colour)
+        axes.plot(solution.x, solution[_shown(solution)][row], color=colour)
 
 
 def _draw_map(axes: Any, solution: Solution) -> None:
     """At the last time. Of a box, the middle slice."""
-    values = solution[_first_unknown(solution)][-1]
+    values = solution[_shown(solution)][-1]
     axes.pcolormesh(
         solution.x, solution.y, values if values.ndim == 2 else values[len(values) // 2]
     )
