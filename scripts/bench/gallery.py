@@ -1,4 +1,4 @@
-"""The pictures of docs/gallery.md, and what each example costs."""
+"""The pictures of the README and docs/gallery.md, and what each example costs."""
 
 from __future__ import annotations
 
@@ -38,6 +38,15 @@ def _draw_map(axes: Any, solution: Solution) -> None:
     axes.set_aspect("equal")
 
 
+def _draw_course(solution: Solution) -> Figure:
+    """For the README."""
+    figure = Figure((10, 2.8), layout="constrained")
+    for axes, row in zip(figure.subplots(1, 4), (0, 1, 3, -1), strict=True):
+        axes.pcolormesh(solution.x, solution.y, solution.u[row], vmin=-1, vmax=1)
+        axes.set(aspect="equal", title=f"t = {solution.t[row]:g}", xticks=[], yticks=[])
+    return figure
+
+
 def gallery(bench: Bench) -> list[Record]:
     """Every example as it is bundled, on one rank, with the check."""
     sheets = {
@@ -49,6 +58,8 @@ def gallery(bench: Bench) -> list[Record]:
         solution = solve(load(FOLDER / f"{name}.toml"), dense=False)
         figure, columns, draw = sheets["boxes" if solution.problem.y else "lines"]
         draw(figure.add_subplot(columns - 1, columns, len(figure.axes) + 1, title=name), solution)
+        if name == "allen-cahn":
+            save_figure(_draw_course(solution), bench.folder / f"{name}.png")
         summary = solution.summary
         seconds = sum(summary["seconds"].values()) - summary["seconds"]["compile"]
         records.append(

@@ -33,7 +33,7 @@ _LEAST_LATENCY, _MOST_BANDWIDTH = 5e-6, 1e9
 
 
 def _problem(M: int) -> Problem:
-    return load(FOLDER / "fisher-kpp.toml", f"space.M={M}", "output.times=1")
+    return load(FOLDER / "fisher-kpp.toml", f"space.M={M}", "output.times=1", "space.check=false")
 
 
 def _measure_on_two_ranks() -> None:
@@ -61,14 +61,17 @@ def _measure_on_two_ranks() -> None:
         count(Team, name)
     count(InterfaceSystem, "__init__")
     count(InterfaceSystem, "solve")
-    summary = solve(_problem(1999), dense=False).summary
+    summary = solve(_problem(24_999), dense=False).summary
     counts["_reduce"] += 3 * summary["krylov_iterations"] + summary["newton_iterations"]  # PETSc's
     if team.leads:
         print(json.dumps(costs | {name: n / summary["slabs"] for name, n in counts.items()}))
 
 
 def _per_slab(M: int, repeats: int) -> float:
-    summaries = [solve(_problem(M), dense=False).summary for _ in range(repeats)]
+    summaries = [
+        solve(_problem(M), preconditioner="fast" if M < 1000 else "auto", dense=False).summary
+        for _ in range(repeats)
+    ]
     return float(min(summary["seconds"]["solve"] / summary["slabs"] for summary in summaries))
 
 

@@ -106,3 +106,36 @@ def test_a_chain_of_jobs_with_no_time_at_all_still_ends(cli, name, settings):
     jobs = next(n for n in range(1, 200) if cli(*run, "--walltime", "0", "-o", "a.nc").code != 75)
     assert cli(*run, "-o", "b.nc").code == 0 and jobs > 2
     assert np.abs(read("a.nc") - read("b.nc")).max() < 1e-12
+
+
+def assert_is_the_second_fixtures_solution(path):
+    with xarray.open_dataset(path) as data:
+        t, rate = data.t.values, 2 * eigenvalue(3)
+        mode = np.outer(np.sin(np.pi * data.y.values), np.sin(np.pi * data.x.values))
+        assert t.tolist() == [0, 0.001, 0.5, 1]
+        assert data.middle.values == pytest.approx(ml(-rate * t**0.5, 0.5), abs=1e-8)
+        assert np.abs(data.c.values - ml(-rate * t**0.5, 0.5)[:, None, None] * mode).max() < 1e-8
+        assert np.abs(data.v.values - np.exp(-rate * t)[:, None, None] * mode).max() < 1e-8
+
+
+def test_a_result_of_format_2_opens(cli, folder):
+    assert_is_the_second_fixtures_solution(FIXTURES / "format-2.nc")
+    assert cli("plot", FIXTURES / "format-2.nc", "-o", "p.png").code == 0
+
+
+def test_checkpoints_of_format_2_resume(cli, folder):
+    for path in FIXTURES.glob("format-2*.checkpoint*"):
+        shutil.copy(path, folder)
+    for problem, saved in ((PROBLEM, "format-2-line"), (FIXTURES / "format-2.toml", "format-2")):
+        assert cli("run", problem, "--checkpoint", f"{saved}.checkpoint", "--json").summary[
+            "resumed"
+        ]
+    assert_is_the_fixtures_solution("format-1.nc")
+    assert_is_the_second_fixtures_solution("format-2.nc")
+    assert files(folder) == ["format-1.nc", "format-2.nc"]
+
+
+def test_a_file_in_the_place_of_a_checkpoints_output_is_left_alone(cli, folder):
+    (folder / "state.frames").write_text("notes")
+    ended = cli("run", PROBLEM, "--checkpoint", "state")
+    assert ended.code == 2 and "in the way" in ended.errors[0] and files(folder) == ["state.frames"]

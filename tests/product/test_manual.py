@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from hpcfrac import limits
+from hpcfrac.examples import names
 from tests.manual import PAGES, blocks, checkout, run_shell
 from tests.processes import ROOT, hpcfrac, python, succeed
 
@@ -15,8 +16,9 @@ def test_the_blocks_run(page, folder):
     checkout(folder)
     for language, code in blocks(page):
         if language == "toml":
-            (folder / "heat.toml").write_text(code)
-            assert succeed(hpcfrac("run", "heat.toml", "--json")).summary["warnings"] == []
+            name = named[1] if (named := re.match(r"# (\S+\.toml)\n", code)) else "heat.toml"
+            (folder / name).write_text(code)
+            assert succeed(hpcfrac("run", name, "--json")).summary["warnings"] == []
         elif language == "python":
             succeed(python("-c", code))
         elif language == "sh" and not code.startswith("slurm/"):  # tests/slurm runs those
@@ -32,6 +34,11 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text())
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_gallery_has_every_example():
+    listed = re.findall(r"(?m)^\| `([\w-]+)` \|", (ROOT / "docs/gallery.md").read_text())
+    assert sorted(listed) == sorted(names())
 
 
 def test_the_stated_limits_are_the_codes():
