@@ -25,6 +25,7 @@ from hpcfrac.temporal.polynomials import family_nodes
 
 _RINGING = 3.0  # a persistence from which a mode swings several times before it dies away
 _MANY_TURNS = 6
+_MANY_BREAKS = 20  # from which two more nodes pay: each break then takes a slab or two fewer
 _COARSEST_STEP = 0.6  # with a coarser one the kernel would limit the error even on a few slabs
 _FASTEST = 1e9  # about the highest rate that the memory holds, per length of the run
 
@@ -53,9 +54,9 @@ class Plan:
         if isinstance(time, GlobalSettings):
             return time.N
         oscillates = self.persistence > _RINGING or self.timeline.turns() > _MANY_TURNS
-        return (
-            MOST_NODES if oscillates else max(nodes_for(time.rtol or time.atol), time.least_nodes)
-        )
+        kinked = len(self.timeline.segments) > _MANY_BREAKS and len(self.model.axes) == 1
+        nodes = max(nodes_for(time.rtol or time.atol) + 2 * kinked, time.least_nodes)
+        return MOST_NODES if oscillates else min(nodes, MOST_NODES)
 
     @property
     def unknowns(self) -> int:

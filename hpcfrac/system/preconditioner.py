@@ -28,7 +28,7 @@ class Preconditioner:
     def load_libraries(self) -> None:
         """What would otherwise be imported on first use, and be timed as part of the solve."""
         import_module("numpy.ma")  # by Numba
-        if self.exact or self._system.needs_lapack:
+        if (self.exact and not self._system.exact_is_cheaper) or self._system.needs_lapack:
             import_module("scipy.linalg")
 
     def choose(self, exact: bool) -> None:

@@ -86,7 +86,7 @@ class Memory:
         self.step = step
         if self.beta:
             kernel = Exponentials(self.beta, step)
-            self._spans = lru_cache(64)(partial(_span, kernel, self.slab, self._size))
+            self._spans = lru_cache(256)(partial(_span, kernel, self.slab, self._size))
 
     def restore(self, state: Array, last_width: float, N: int, step: float) -> None:
         """Go on from the state of a march with N nodes, which may be fewer than ours."""

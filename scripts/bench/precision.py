@@ -81,7 +81,7 @@ def _peer_runs(bench: Bench) -> Iterator[tuple[str, str, Trial]]:
             trial = partial(_pycaputo, tuned, grading, int(steps))
             yield f"pycaputo {method.__name__}", f"{steps} steps, r = {grading}", trial
             error, seconds = trial()
-            if error < _TARGET or seconds > 4:
+            if error < _TARGET or seconds > (15 if method is caputo.Trapezoidal else 0.5):
                 break
 
 

@@ -14,7 +14,7 @@ from hpcfrac.io.figures import label, new_figure, save_figure
 from hpcfrac.problem.reader import as_toml
 
 _HEAT = Problem(alpha=0.5, x=(0, 1), t=(0, 1), initial="sin(pi*x)", all={"u": 0})
-_CUBES = ("constant", (24, 47, 100, 200)), ("log-normal", (24, 47, 100, 200))
+_CUBES = ("constant", (24, 47, 100, 200)), ("log-normal", (24, 47, 100))
 _CHECKED = ("fisher-kpp", "layered-medium", "porous-medium")
 
 
