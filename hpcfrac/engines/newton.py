@@ -182,6 +182,7 @@ class Newton:
                     solver.solve(V)
                 squares = take_step(V, self.bent(V, step), scratch)
             if verdict := self.judge(number, *map(math.sqrt, team.sum(squares).tolist())):
+                self._tries_chords &= verdict in (Verdict.CONVERGED, Verdict.PAUSED)
                 return verdict
 
     def _has_room(self, vectors: int) -> bool:

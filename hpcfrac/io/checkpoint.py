@@ -57,13 +57,20 @@ def _share(run: CheckedRun, name: str) -> Share:
     return space.row_share if name in ("end", "iterate", "samples") else space.term_share
 
 
-def _reserve(file: Any, name: str, shape: tuple[int, ...]) -> int | None:
+def _reserve(file: Any, name: str, shape: tuple[int, ...]) -> int:
     """Room for an array, and where in the file that is."""
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    offset: int | None = file.create_dataset(name, shape, float, dcpl=settings).id.get_offset()
-    return offset
+    return int(file.create_dataset(name, shape, float, dcpl=settings).id.get_offset() or 0)
+
+
+def _copy_output(file: Any, writer: ResultWriter, archive: Archive) -> None:
+    """What the archive lacks."""
+    for name, series in writer.series.items():
+        count = len(series) - archive.times * (series in writer.fields)
+        copy = file.create_dataset(f"output/{name}", (count, *series.shape[1:]), float)
+        copy_rows(series, copy, count)
 
 
 def _shared(team: Team, path: Path, writes: bool) -> SharedFile | None:
@@ -89,20 +96,10 @@ def save(path: Path, run: CheckedRun, writer: ResultWriter | None, archive: Arch
                 }
                 with staged.writing():
                     file["state"] = json.dumps(state)
-                    for name, series in writer.series.items() if writer else ():
-                        count = len(series) - archive.times * (name in run.plan.model.unknowns)
-                        copy_rows(
-                            series,
-                            file.create_dataset(
-                                f"output/{name}", (count, *series.shape[1:]), float
-                            ),
-                            count,
-                        )
-                    for name, local in arrays.items():
-                        if offset := _reserve(
-                            file, f"arrays/{name}", (len(local), *_share(run, name).shape)
-                        ):
-                            offsets[name] = offset
+                    if writer:
+                        _copy_output(file, writer, archive)
+                    shapes = {n: (len(a), *_share(run, n).shape) for n, a in arrays.items()}
+                    offsets = {n: _reserve(file, f"arrays/{n}", s) for n, s in shapes.items()}
                     file.close()
                 staged.check()
         hidden, offsets = team.share((staged.path if staged else path, offsets))

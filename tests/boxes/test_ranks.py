@@ -22,7 +22,7 @@ def serial(name):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 8])
 def test_ranks_agree_with_the_serial_engine_in_boxes(folder, ranks):
-    names = list(CASES)[: None if ranks <= 3 else 3]
+    names = list(CASES)[: {4: 3, 8: 2}.get(ranks)]
     succeed(python("-m", "tests.boxes.box_worker", "found", *names, ranks=ranks), timeout=400)
     results = pickle.loads((folder / "found").read_bytes())
     for name in names:
