@@ -91,9 +91,8 @@ class PetscEngine:
         if not any(key.startswith(("snes_", "npc_")) for key in self._given):
             snes.setType("python")
             snes.setPythonContext(Steps(self._full_steps))
-        if (
-            self.sees_every_solve
-        ):  # nothing of ours needs one, and its index sets are as large as a vector
+        # Nothing of ours needs a DMDA, and its index sets are as large as a vector.
+        if self.sees_every_solve:
             snes.setDM(self._own(distributed_array(system)))
         snes.setFunction(Shell(system.residual, N).apply, self._residual)
         self._matrix: Any = self._own(PETSc.Mat().create(comm)) if self._assembles else None

@@ -99,10 +99,9 @@ class Branches:
         if candidate.previous is not None and self._barriers:
             start = place.elapsed * self._model.span if place.offset else t[0]
             U, t = np.concatenate([candidate.previous[:, None], U], 1), np.concatenate([[start], t])
+            by_unknown = self._space.by_unknown(U)
             for index in (k for k, order in enumerate(self._model.order_of) if not order):
-                self._space.by_unknown(U)[index, :, 0] = self._space.by_unknown(U)[
-                    index, :, 1
-                ]  # it may jump
+                by_unknown[index, :, 0] = by_unknown[index, :, 1]  # it may jump
         return ((b, self._state(b, rows, U, t), self._points(rows)) for b, rows in self._barriers)
 
     def switching(self, candidate: Candidate, slab: RadauSlab) -> Switching:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import sys
 import time
@@ -61,12 +60,6 @@ class Team:
     def max(self, values: Any) -> Array:
         """NaN counts as infinite, since MPI does not say what the maximum of NaN is."""
         return self._reduce(np.fmin(values, np.inf, dtype=float), "MAX")
-
-    def most(self, *values: float) -> list[float]:
-        """The same for a few numbers."""
-        if self.size > 1:
-            return list(self.max(values).tolist())
-        return [value if value == value else math.inf for value in values]
 
     def anyone(self, condition: Any) -> bool:
         return bool(self.max(bool(condition)) if self.size > 1 else condition)

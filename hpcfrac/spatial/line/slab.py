@@ -85,7 +85,6 @@ class SlabSystem:
         variables = set().union(
             *(f.variables for f in coefficients), *(e.slope_variables for e in ends)
         )
-        self._bound, self._data_vary = False, model.data_vary
         self.linear = variables <= {"x", "t"}
         #: Whether the Jacobian depends on the slab through C alone.
         self.autonomous = variables <= {"x"}
@@ -132,16 +131,11 @@ class SlabSystem:
     def bind(self, block: TimeBlock) -> None:
         """Move to a slab, and evaluate the data at its nodes."""
         self.block, self.CT = block, np.ascontiguousarray(block.C.T)
-        if not self._bound or self._data_vary:
-            self._evaluate(block)
-
-    def _evaluate(self, block: TimeBlock) -> None:
         with self.team.together():
             for field, x in self._positions:
                 field.bind(x, block.times)
             for boundary in self.boundaries.values():
                 boundary.bind(block.times)
-        self._bound = True
 
     def to_state(self, V: Array) -> Array:
         return V if self.exponent == 1 else _odd_power(V, self.exponent)
@@ -152,6 +146,10 @@ class SlabSystem:
     def end_data(self, V: Array) -> list[EndData]:
         ends = self.boundaries
         return [ends[side].data(V[-side]) if side in ends else EndData() for side in (0, 1)]
+
+    def _new_halos(self) -> tuple[Array, Array]:
+        shape = self.grid.scheme.halo, self.N
+        return np.zeros(shape), np.zeros(shape)
 
     def _start_halos(
         self, V: Array, ends: Sequence[EndData], halos: tuple[Array, Array]
@@ -182,7 +180,7 @@ class SlabSystem:
             self._start_halos(V, ends, halos)()
             work(window, self.tiles[0], self.scratch[0])
             return
-        halos = (np.zeros((halo, self.N)), np.zeros((halo, self.N)))
+        halos = self._new_halos()
         wait, padded = self._start_halos(V, ends, halos), Padded(V, halos)
 
         def run(tile: Tile, thread: int) -> None:
@@ -260,10 +258,7 @@ class SlabSystem:
     def residual_by_tiles(self, V: Array) -> Callable[[Tile, Scratch], Array]:
         """For any tile, into the scratch. Every rank must call this."""
         ends = self.end_data(V)
-        halos = (
-            np.zeros((self.grid.scheme.halo, self.N)),
-            np.zeros((self.grid.scheme.halo, self.N)),
-        )
+        halos = self._new_halos()
         self._start_halos(V, ends, halos)()
         padded = Padded(V, halos)
 

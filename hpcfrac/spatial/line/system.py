@@ -160,7 +160,7 @@ class LineSystem(System):
 
     def stiffness_over_time_term(self) -> float:
         jacobian, C = self._jacobian, self.block.C
-        mass, stiffness = self.team.most(largest(jacobian.coefficients.mass), jacobian.stiffness())
+        mass, stiffness = self.team.max([largest(jacobian.coefficients.mass), jacobian.stiffness()])
         return float(stiffness / (np.abs(C).sum(axis=1).max() * mass)) if mass else np.inf
 
     def growth_rate(self, alpha: float) -> float:
