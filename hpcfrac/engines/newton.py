@@ -6,7 +6,7 @@ and asks the run's `LinearStrategy` for all that concerns the preconditioner.
 Convergence is judged by the size of the step relative to the solution, after Deuflhard (2011).
 The residual cannot serve: its floor is eps/dx^q, so a fixed tolerance on it is never met on a
 fine grid, and is met too early for a small solution. For the same reason there is no line search.
-The linear solves are inexact (Dembo et al. (1982)), with the last relative step as forcing term.
+The linear solves are inexact (Dembo et al. (1982)), with the step's expected size as forcing term.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ TO_ROUNDING = 1e-15
 """The target of a solve that should give every digit."""
 
 _LEAST_REMAINDER = 1e-5  # the share of a step that is taken to remain, unless `smooth`
+_CURVATURE = 300.0  # times the square of a first step: a bound on the second, if `smooth`
 _UNMOVED = 1e-6  # a step after which the exact Jacobian's factors still serve
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 _CHORD_RATE = 0.2  # the ratio of successive steps up to which chord steps are worth going on with
@@ -43,8 +44,7 @@ _MOST_LINEAR_FAILURES = 4  # in a row
 # The forcing term: the relative tolerance of a Krylov solve.
 _LINEAR_FORCING = 1e-6
 _FORCING_RANGE = 1e-5, 1e-2
-_LEAST_LINEAR_FORCING = 1e-9  # these two hold where each digit has its cost
-_LEAST_FORCING = 1e-3
+_LEAST_LINEAR_FORCING = 1e-9  # where each digit has its cost
 
 
 class Verdict(Enum):
@@ -65,6 +65,8 @@ class NewtonOptions:
     most_steps: int = 30
     #: The relative error of the iterate at which it stops.
     target: float = TO_ROUNDING
+    #: About how large the first step will be, relative to the iterate.
+    error_of_guess: float = 1.0
     #: Whether the equation has no kink or narrow feature that a last small step could meet.
     smooth: bool = False
     #: A norm below which the iterate counts as zero. A fractional power can take it there.
@@ -274,6 +276,13 @@ class NewtonIteration:
             self._norm = math.sqrt(self._equations.comm.sum(np.vdot(V, V)))
         self._linear.linearise(V, self._sizes[-1] if self._sizes else 0.0)
 
+    def _coming_step(self) -> float:
+        """Estimate the relative size of the next step. The step after it would be about its square
+        even after an exact solve, so this is the forcing term that wastes no Krylov steps."""
+        if not self._sizes:
+            return self._options.error_of_guess
+        return self._sizes[-1] * max(self._sizes[-1], self._forcing)
+
     def krylov_limits(self) -> KrylovLimits:
         """Choose the forcing term for the next linear solve, and return that solve's limits."""
         target = self._options.target
@@ -282,8 +291,7 @@ class NewtonIteration:
             self._forcing = max(target, _LEAST_LINEAR_FORCING) if inexact else _LINEAR_FORCING
         else:
             least, most = _FORCING_RANGE
-            last_step = self._sizes[-1] if self._sizes else 1.0
-            self._forcing = min(max(last_step, _LEAST_FORCING if inexact else least), most)
+            self._forcing = min(max(self._coming_step(), least), most)
         atol = target * self._norm / 4 if inexact else EPS * self._norm / 8
         return KrylovLimits(self._forcing, atol, self._linear.most_krylov_steps)
 
@@ -354,6 +362,8 @@ class NewtonIteration:
                     return target > TO_ROUNDING and target > size * self._direct_solve_error()
             elif self._linear.inexact and size * self._forcing <= target:
                 return True
+        elif first and self._linear.inexact and self._options.smooth:
+            return size * max(_CURVATURE * size, self._forcing) <= target
         if first or not self._contraction() < _STAGNANT:
             return False
         remainder = self._contraction()

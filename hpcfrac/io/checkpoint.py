@@ -61,7 +61,8 @@ def _share(run: CheckedRun, name: str) -> Share:
     An array has a column for each row of the equations, or else for each point of a term in time.
     """
     space = run.plan.space
-    return space.row_share if name in ("end", "iterate", "samples") else space.term_share
+    on_rows = name in ("end", "last_slab", "iterate", "samples")
+    return space.row_share if on_rows else space.term_share
 
 
 def _reserve(file: Any, name: str, shape: tuple[int, ...]) -> int:

@@ -22,12 +22,14 @@ from hpcfrac.march.initialisation import consistent_start
 from hpcfrac.march.interpolants import SlabInterpolant
 from hpcfrac.march.jumps import has_impulses, jumping_unknowns
 from hpcfrac.march.plan import Plan
+from hpcfrac.march.prediction import extrapolated
 from hpcfrac.march.roughness import all_terms_in_time
 from hpcfrac.march.scheme import State
 from hpcfrac.march.state_events import StateEvents
 from hpcfrac.system.diagnostics import Residuals
 
 _NEWTON_STEPS = 30
+_NEWTON_STEPS_FROM_NEAR = 20  # from an extrapolation, before a cautious guess is tried
 _NEWTON_STEPS_FROM_AFAR = 120  # at a start, and where the iterate is a root of u
 _ROUNDING_OF_TIME = 2e-15  # relative
 _SHORTEST_AFTER_BREAKPOINT = 1e-22  # of the run
@@ -76,6 +78,8 @@ class SlabStepper:
         # Three rows: u at the end of the last slab, its gain over that slab, and D^alpha u there.
         self._end = np.zeros((3, plan.space.rows))
         self._end[0] = self.start()
+        # u at the nodes of the last slab, if the next one's is worth extrapolating from it.
+        self._last_slab: Array | None = None
 
     def start(self) -> Array | float:
         """Return the rows at t0."""
@@ -164,10 +168,6 @@ class SlabStepper:
         """
         equations = self._equations
         equations.rescale(np.array(sizes))
-        if guess is None:
-            self._predict(interval)
-        else:
-            self._solver.V[...] = equations.to_iterate(guess)
         from_afar = equations.changes_unknown or interval.offset == 0
         negligible = 0.0
         if equations.roots:
@@ -177,12 +177,37 @@ class SlabStepper:
             most_steps=_NEWTON_STEPS_FROM_AFAR if from_afar else _NEWTON_STEPS,
             negligible=negligible,
         )
+        if guess is None and self._last_slab is not None:
+            error = self._extrapolate(self._last_slab, interval)
+            near = replace(options, most_steps=_NEWTON_STEPS_FROM_NEAR, error_of_guess=error)
+            result = self._solver.solve(near)
+            if result.converged:
+                return result
+            self._last_slab = None  # it may have left the range in which the equation is defined
+        if guess is None:
+            self._predict_cautiously(interval)
+        else:
+            self._solver.V[...] = equations.to_iterate(guess)
         result = self._solver.solve(options)
         if not result.converged:
             self.position.failures += 1
         return result
 
-    def _predict(self, interval: SlabInterval) -> None:
+    @property
+    def _guess_saves_steps(self) -> bool:
+        return not (self._equations.linear and self._solver.linear.direct)
+
+    def _extrapolate(self, last_slab: Array, interval: SlabInterval) -> float:
+        """Set the first iterate to the last slab's series. Return its likely relative error."""
+        equations, last_width = self._equations, self.history.last_width
+        start = max(interval.offset / last_width - 1, EPS)
+        U, error = extrapolated(
+            equations.space, equations.comm, last_slab, start, interval.width / last_width
+        )
+        self._solver.V[...] = equations.to_iterate(U)
+        return error
+
+    def _predict_cautiously(self, interval: SlabInterval) -> None:
         """Set the first iterate: the last value, and where that saves steps, the last slope too."""
         equations, V = self._equations, self._solver.V
         if self.position.slabs == 0 and self._model.unbounded:
@@ -191,7 +216,7 @@ class SlabStepper:
             return
         last_value, last_gain, _ = self._end
         V[...] = equations.to_iterate(last_value)[:, None]
-        if interval.offset and not (equations.linear and self._solver.linear.direct):
+        if interval.offset and self._guess_saves_steps:
             gain = last_gain if equations.changes_unknown else equations.to_iterate(last_gain)
             share = min(interval.width / self.history.last_width, 1.0)
             V += gain[:, None] * (self.slab.nodes * share)
@@ -214,8 +239,8 @@ class SlabStepper:
             return self.latest()
         by_unknown = self._equations.space.by_unknown
         start = self.latest().copy()
-        extrapolated = U @ self.slab.smoothness_functionals[:, 2:]
-        by_unknown(start[:, None])[self._jumping] = by_unknown(extrapolated)[self._jumping]
+        after_jump = U @ self.slab.smoothness_functionals[:, 2:]
+        by_unknown(start[:, None])[self._jumping] = by_unknown(after_jump)[self._jumping]
         return start
 
     def candidate(self, interval: SlabInterval) -> Candidate:
@@ -248,9 +273,11 @@ class SlabStepper:
         with equations.clock.event("Memory"):
             self.history.advance(interval.width, stages)
         # A root of u is extrapolated as it is. Any other iterate may get other units next time.
-        extrapolated = self._solver.V if equations.changes_unknown else candidate.U
+        secant_of = self._solver.V if equations.changes_unknown else candidate.U
         self._end[0] = candidate.U[:, -1]
-        np.subtract(extrapolated[:, -1], extrapolated[:, 0], out=self._end[1])
+        np.subtract(secant_of[:, -1], secant_of[:, 0], out=self._end[1])
+        continues = interval.offset and not (interval.closes or equations.changes_unknown)
+        self._last_slab = candidate.U if continues and self._guess_saves_steps else None
         self._end[2] = rate[:, -1]
         position.rate_has_fluxes = self._has_impulses
         position.slabs += 1
@@ -262,7 +289,10 @@ class SlabStepper:
 
     def state(self) -> State:
         scalars, arrays = self.history.state()
-        return {"position": asdict(self.position), **scalars}, arrays | {"end": self._end}
+        arrays["end"] = self._end
+        if self._last_slab is not None:
+            arrays["last_slab"] = np.ascontiguousarray(self._last_slab.T)
+        return {"position": asdict(self.position), **scalars}, arrays
 
     def restore(self, scalars: dict[str, Any], arrays: dict[str, Array], N: int) -> None:
         """Go on from a `state` whose slabs had N nodes."""
@@ -270,6 +300,8 @@ class SlabStepper:
         self.position = Position(**{key: saved[key] for key in vars(self.position) if key in saved})
         self.history.restore(scalars, arrays, N)
         self._end = arrays["end"]
+        if "last_slab" in arrays and self.slab.N == N:  # releases 1 and 2 left it out
+            self._last_slab = np.ascontiguousarray(arrays["last_slab"].T)
 
 
 class SteppedScheme:
