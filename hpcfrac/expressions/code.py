@@ -5,13 +5,44 @@ The code holds no text of the user's.
 
 from __future__ import annotations
 
+import numpy as np
 import sympy
 from sympy import Expr
 
-from hpcfrac.expressions.functions import continued
+from hpcfrac.expressions.functions import continued, define, off_zero
 from hpcfrac.expressions.symbols import holds_u
 
 _LONGEST_PRODUCT = 16  # factors, up to which a whole power is multiplied out
+
+_quotient = define(
+    "quotient",
+    lambda a, b, at_zero: np.where(b != 0, a / b, at_zero),
+    3,
+    code="({0} / {1} if {1} != 0 else {2})",
+)
+
+
+def with_powers_of(value: Expr, slope: Expr) -> Expr:
+    """Rewrite a slope of `value` so that each ``z^(m - 1)`` is the value's own z^m, divided by z.
+
+    A power costs as much as a dozen divisions.
+    """
+    by_base: dict[Expr, list[Expr]] = {}
+    for power in value.atoms(continued):
+        by_base.setdefault(power.args[0], []).append(power)
+
+    def rewritten(node: Expr) -> Expr:
+        if not (node.args and holds_u(node)):
+            return node
+        if node.func == continued:
+            base, exponent, parity = node.args
+            z, zero = base.args if base.func == off_zero else (base, sympy.S.Zero)
+            for power in by_base.get(z, ()):
+                if (power.args[1] - 1, -power.args[2]) == (exponent, parity):
+                    return _quotient(power, z, continued(zero, exponent, parity))
+        return node.func(*map(rewritten, node.args))
+
+    return rewritten(slope)
 
 
 def hoist(node: Expr, coefficients: dict[Expr, sympy.Symbol]) -> Expr:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,8 @@ from hpcfrac.expressions.compensated import compensated
 from hpcfrac.expressions.symbols import remembered
 
 Values = Mapping[str, Any]
+
+_KNOWN = "known calls"  # the key under which `together` keeps them. No variable has such a name.
 
 
 @remembered
@@ -35,7 +37,16 @@ def _build(node: Expr) -> Callable[[Values], Any]:
         join = operator.add if node.is_Add else operator.mul
         return lambda values: reduce(join, (part(values) for part in parts))
     function = np.power if node.is_Pow else type(node).numeric
-    return lambda values: function(*(part(values) for part in parts))
+
+    def call(values: Values) -> Any:
+        known = values.get(_KNOWN)
+        if known is None:
+            return function(*[part(values) for part in parts])
+        if node not in known:
+            known[node] = function(*[part(values) for part in parts])
+        return known[node]
+
+    return call
 
 
 class Numeric:
@@ -66,6 +77,15 @@ class Numeric:
     def __call__(self, **variables: Any) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(self._function({**self._parameters, **variables}), dtype=float)
+
+
+def together(numerics: Sequence[Numeric], **variables: Any) -> list[Array]:
+    """Evaluate expressions that have the same parameters, and each power or call in them once.
+
+    That keeps all those values until the end, and the results may be the same arrays.
+    """
+    shared = {**variables, _KNOWN: {}}
+    return [numeric(**shared) for numeric in numerics]
 
 
 def value_of(expression: Expr, parameters: Mapping[str, float]) -> float:

@@ -20,7 +20,7 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.expressions.code import emit, hoist
+from hpcfrac.expressions.code import emit, hoist, with_powers_of
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import Call, continued, where
 from hpcfrac.expressions.symbols import COORDINATES, T, holds_u, unknown, unknown_of
@@ -117,6 +117,7 @@ class Pointwise:
 
     def __init__(self, value: Expr, slopes: Sequence[Expr], inputs: int, compiled: bool) -> None:
         hoisted: dict[Expr, sympy.Symbol] = {}
+        slopes = [with_powers_of(value, slope) for slope in slopes]
         self._expressions = [hoist(each, hoisted) for each in (value, *slopes)]
         #: The parts that are free of the inputs, which the caller evaluates.
         self.coefficients = list(hoisted)

@@ -161,7 +161,7 @@ def crosses_threshold_between_nodes(trial: Trial) -> Rejection | None:
 def steps_over_singularity(trial: Trial) -> Rejection | None:
     """Reject a slab on which u passes a pole or a narrow feature of the equation unresolved."""
     instruments = trial.instruments
-    where = instruments.events.stepped_over(trial.candidate, instruments.slab, trial.estimate.sizes)
+    where = instruments.events.stepped_over(trial.tracks, instruments.slab, trial.estimate.sizes)
     if where:
         return Rejection(Cause.STATE_EVENT, f"no slab is short enough to follow it past {where}")
     return None

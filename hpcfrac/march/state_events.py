@@ -9,7 +9,6 @@ finds every zero.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.candidate import Candidate
 from hpcfrac.march.event_detection import sign_changes
 from hpcfrac.march.plan import Plan
-from hpcfrac.problem.singularities import Points, StateSingularity, singularities_of
+from hpcfrac.problem.singularities import Points, StateSingularity, Track, singularities_of
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -171,21 +170,24 @@ class StateEvents:
             U[~free, 0] = U[~free, 1]
         return U, np.concatenate([[start], interval.times])
 
-    def _paths(self, candidate: Candidate) -> Iterator[tuple[StateSingularity, Array, Points]]:
-        """Yield each singularity, with its states over the slab and its points' coordinates."""
+    def tracks(self, candidate: Candidate) -> list[Track]:
+        """Follow each watched part over a slab, for `switching` and `stepped_over`."""
+        if not self._singularities:
+            return []
         U, t = self._with_start(candidate)
-        for singularity, where in self._singularities:
-            yield singularity, self._state(singularity, where, U, t), self._coordinates(where)
+        return [
+            singularity.track(self._state(singularity, where, U, t), self._coordinates(where))
+            for singularity, where in self._singularities
+        ]
 
-    def switching(self, candidate: Candidate, slab: RadauSlab) -> Switching:
+    def switching(self, tracks: list[Track], slab: RadauSlab) -> Switching:
         """Find where the event functions change their signs on a slab, at or between its nodes."""
-        changes = []  # for each event function, on this rank
-        if self._singularities and candidate.previous is not None:
-            changes = [
-                sign_changes(levels, slab.nodes, slab.to_legendre, np.empty(slab.N))
-                for singularity, path, points in self._paths(candidate)
-                for levels in singularity.levels(path, points)
-            ]
+        changes = [  # for each event function, on this rank
+            sign_changes(levels, slab.nodes, slab.to_legendre, np.empty(slab.N))
+            for track in tracks
+            if track.path.shape[2] > slab.N  # an unbounded start has no value to begin from
+            for levels in track.levels
+        ]
         if not changes:
             return Switching(crossings=0, first=1.0, dip=0.0)
         counts = self._comm.sum([count for count, *_ in changes]).tolist()
@@ -217,16 +219,16 @@ class StateEvents:
                 errors[capacity.unknowns] = np.maximum(errors[capacity.unknowns], steps)
         return errors
 
-    def stepped_over(self, candidate: Candidate, slab: RadauSlab, sizes: list[float]) -> str | None:
+    def stepped_over(self, tracks: list[Track], slab: RadauSlab, sizes: list[float]) -> str | None:
         """Describe a pole or a narrow feature that the slab passes unresolved, or return None.
 
         `sizes` are the unknowns' largest absolute values on the slab.
         """
         if all(singularity.monotone for singularity, _ in self._singularities):
             return None
-        for singularity, path, points in self._paths(candidate):
+        for (singularity, _), track in zip(self._singularities, tracks, strict=True):
             noise = _ROUNDINGS * EPS * np.array(sizes)[singularity.unknowns]
-            local = singularity.crossing(path, points, slab.smoothness_functionals, noise)
+            local = singularity.crossing(track, slab.smoothness_functionals, noise)
             excess, size = self._comm.max([local.excess, local.size])
             if excess > _LEAST_FEATURE * size:
                 return self._describe(singularity, local.values if local.excess == excess else None)

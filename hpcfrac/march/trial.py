@@ -22,6 +22,7 @@ from hpcfrac.march.plan import Plan
 from hpcfrac.march.record import Record
 from hpcfrac.march.roughness import unseen_error
 from hpcfrac.march.state_events import StateEvents, Switching
+from hpcfrac.problem.singularities import Track
 from hpcfrac.system.diagnostics import Residuals
 from hpcfrac.temporal.radau import RadauSlab
 
@@ -98,9 +99,14 @@ class Trial:
         return float(min(self.instruments.plan.model.span * rate, 1e300))
 
     @cached_property
+    def tracks(self) -> list[Track]:
+        """The parts of the equations that may be singular in u, evaluated along the slab."""
+        return self.instruments.events.tracks(self.candidate)
+
+    @cached_property
     def switching(self) -> Switching:
         """How the event functions of the state change their signs on the slab."""
-        return self.instruments.events.switching(self.candidate, self.instruments.slab)
+        return self.instruments.events.switching(self.tracks, self.instruments.slab)
 
     @property
     def has_few_kinks(self) -> bool:

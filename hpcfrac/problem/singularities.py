@@ -11,7 +11,7 @@ t. A path is a state whose last axis is time. Nothing here communicates.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,7 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
-from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.evaluate import Numeric, together
 from hpcfrac.expressions.operators import Operator
 from hpcfrac.expressions.smoothness import event_functions_of
 from hpcfrac.expressions.symbols import highest_derivative, holds_u, jets_in, remembered, unknown_of
@@ -93,6 +93,16 @@ def _some(points: Points, rows: Array) -> Points:
 
 
 @dataclass(frozen=True)
+class Track:
+    """A path, with what a `StateSingularity` is along it. Those arrays are (points, times)."""
+
+    path: Array
+    points: Points
+    levels: list[Array]  # of each event function
+    values: Array | None  # of the part, unless it is monotone
+
+
+@dataclass(frozen=True)
 class Crossing:
     """The worst feature that a path steps over between its nodes, on this rank."""
 
@@ -115,25 +125,27 @@ class StateSingularity:
         #: The indices of the unknowns that a state must hold, in its order.
         self.unknowns = [index for index, _ in jets_in(part).values()]
 
-    def _at(self, numeric: Numeric, state: Array, points: Points) -> Array:
-        """Evaluate a function at a state. The result has the shape (points, any)."""
-        values = numeric(**dict(zip(self._names, state, strict=True)), **points)
-        return (
-            values if values.shape == state.shape[1:] else np.broadcast_to(values, state.shape[1:])
-        )
+    def _all_at(self, numerics: Sequence[Numeric], state: Array, points: Points) -> list[Array]:
+        """Evaluate functions at a state. Each result has the shape (points, any)."""
+        shape = state.shape[1:]
+        results = together(numerics, **dict(zip(self._names, state, strict=True)), **points)
+        return [each if each.shape == shape else np.broadcast_to(each, shape) for each in results]
 
-    def levels(self, path: Array, points: Points) -> Iterator[Array]:
-        """Yield the values of each event function along a path, of shape (points, times)."""
-        return (
-            np.ascontiguousarray(self._at(event_function, path, points))
-            for event_function in self._event_functions
-        )
+    def _at(self, numeric: Numeric, state: Array, points: Points) -> Array:
+        return self._all_at([numeric], state, points)[0]
+
+    def track(self, path: Array, points: Points) -> Track:
+        """Evaluate the event functions and the part along a path."""
+        of_part = [] if self.monotone else [self._part]
+        levels = self._all_at([*self._event_functions, *of_part], path, points)
+        values = levels.pop() if of_part else None
+        return Track(path, points, list(map(np.ascontiguousarray, levels)), values)
 
     def steps_across_jumps(self, path: Array, points: Points, most_contrast: float) -> Array:
         """Return each unknown's largest step between two states on either side of a jump of the
         part, times the jump relative to the part's lesser value, but at most `most_contrast`."""
         crosses = np.zeros((path.shape[1], path.shape[2] - 1), bool)
-        for levels in self.levels(path, points):
+        for levels in self.track(path, points).levels:
             crosses |= np.diff(np.sign(levels)) != 0
         i, n = crosses.nonzero()
         sides = np.stack([path[:, i, n], path[:, i, n + 1]], axis=2)
@@ -186,19 +198,22 @@ class StateSingularity:
         unresolved = np.abs(tail).max(axis=1) > _RESOLVED * height
         return height, np.where(unseen | unresolved, height, 0.0)
 
-    def crossing(self, path: Array, points: Points, probes: Array, noise: Array) -> Crossing:
+    def crossing(self, track: Track, probes: Array, noise: Array) -> Crossing:
         """Find the worst feature that the nodes of a slab do not see, or see without resolving it.
 
-        `path` is the state at the N nodes, perhaps after that at the slab's start. `probes` is
-        (N, 3), and takes values at the nodes to their last two Legendre coefficients and to their
-        value at the start. A change of sign counts only where some unknown exceeds its `noise`.
+        The track's path is the state at the N nodes, perhaps after that at the slab's start.
+        `probes` is (N, 3), and takes values at the nodes to their last two Legendre coefficients
+        and to their value at the start. A change of sign counts only where some unknown exceeds
+        its `noise`.
         """
-        values = self._at(self._part, path, points)
+        path, points = track.path, track.points
+        values = self._at(self._part, path, points) if track.values is None else track.values
         values = np.where(np.isfinite(values), values, np.nan)
         worst = 0.0
         worst_state = np.zeros(len(self.unknowns))
-        for event_function in self._event_functions:
-            levels = self._at(event_function, path, points)
+        for event_function, levels in zip(self._event_functions, track.levels, strict=True):
+            if levels.min(initial=np.inf) > 0 or levels.max(initial=-np.inf) < 0:
+                continue
             signs = np.sign(levels)
             # At point i, the sign changes between the times n and n + 1.
             i, n = np.nonzero((signs[:, :-1] != 0) & (signs[:, 1:] * signs[:, :-1] <= 0))
@@ -216,7 +231,9 @@ class StateSingularity:
             if excess.max() > worst:
                 worst = float(excess.max())
                 worst_state = zero[:-1, excess.argmax(), 0]
-        return Crossing(worst, float(np.abs(np.nan_to_num(values)).max(initial=0.0)), worst_state)
+        return Crossing(
+            worst, float(np.fmax.reduce(np.abs(values), None, initial=0.0)), worst_state
+        )
 
     def pole_near(self, state: Array, points: Points, reach: Array) -> Array | None:
         """Return values of the unknowns at which the part has a pole near the state, or None.

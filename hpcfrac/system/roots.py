@@ -14,6 +14,16 @@ from hpcfrac.expressions.functions import NEAR_ZERO
 from hpcfrac.system.equations import Equations
 
 _JUST_PAST = 1e-3  # of its overshoot: how far past a one-sided root's zero a step may end
+_LINEAR = 1e-9  # a relative step up to which the two steps differ by less than rounding
+
+
+def _relative_step(in_root: Array, exponent: float) -> Array:
+    """Return the step in z over z, from that in its root w over w."""
+    return np.where(
+        in_root < 1,
+        -np.expm1(np.log1p(-np.minimum(in_root, 1.0)) / exponent),
+        1 + np.abs(in_root - 1) ** (1 / exponent),
+    )
 
 
 def transformed_step(equations: Equations, V: Array, step: Array) -> Array:
@@ -29,11 +39,9 @@ def transformed_step(equations: Equations, V: Array, step: Array) -> Array:
         z[z == 0] = NEAR_ZERO + 1e-16 * abs(root.zero)
         plain = space.by_unknown(step)[root.unknown]  # a view, through which `step` is written
         relative = root.exponent * plain / z  # the step in w, over w
-        transformed = np.where(
-            relative < 1,
-            -z * np.expm1(np.log1p(-np.minimum(relative, 1.0)) / root.exponent),
-            z * (1 + np.abs(relative - 1) ** (1 / root.exponent)),
-        )
+        transformed = plain.copy()
+        matters = ~(np.abs(relative) < _LINEAR)
+        transformed[matters] = z[matters] * _relative_step(relative[matters], root.exponent)
         # Far past zero, or far out, the rest of the equation outweighs the root.
         limit = np.where(relative > 0, np.abs(plain), longest[root.unknown])
         if root.side:  # from the smooth side a step is as it is, but ends just past the zero
