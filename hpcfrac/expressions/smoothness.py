@@ -32,6 +32,26 @@ def switch_of(call: f.Call) -> Expr | None:
     return call.switch(*call.args) if call.switch else None
 
 
+def degree_in_pieces(node: Expr, variable: Expr) -> float:
+    """Bound the degree of an expression in a variable, between the places that `switch_of` marks.
+
+    The result is infinite unless the form shows it to be a polynomial there.
+    """
+    if not node.has(variable):
+        return 0
+    if node == variable:
+        return 1
+    degrees = [degree_in_pieces(arg, variable) for arg in node.args]
+    if node.is_Mul:
+        return sum(degrees)
+    if node.func in (f.sign, f.floor, f.positive, f.nonnegative):
+        return 0
+    selects = node.func in (f.where, f.absolute, f.maximum, f.minimum, f.bracket)
+    if node.is_Add or selects or (isinstance(node, TableCall) and node.is_polyline):
+        return max(degrees)
+    return np.inf
+
+
 def _turning_points(table: TableCall) -> Array:
     """Return the points where a table turns. If there are many, keep those beside large steps."""
     steps = np.diff(table.numeric(table.points))

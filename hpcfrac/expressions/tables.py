@@ -27,6 +27,7 @@ class TableCall(Call):
     points: Array
     covers: tuple[float, float]  # the interval on which it may be used
     rough: Array  # the points at which it has a kink or a jump
+    is_polyline = False  # whether it is linear between them
 
 
 def table_signature(name: str, label: str, data: Curve | Field) -> Signature:
@@ -71,6 +72,7 @@ def _curve_node(curve: Curve, label: str) -> type[Call]:
             base=TableCall,
             slope=lambda z, dz: S.Zero,
             rough=points[1:][slopes != 0],
+            is_polyline=True,
             **traits,
         )
     if kind == "linear":
@@ -82,4 +84,4 @@ def _curve_node(curve: Curve, label: str) -> type[Call]:
         build = interpolate.CubicSpline if kind == "cubic" else interpolate.PchipInterpolator
         spline = build(points, values)
         rough = points[1:-1]
-    return _spline_node(title, spline, 0, rough=rough, **traits)
+    return _spline_node(title, spline, 0, rough=rough, is_polyline=kind == "linear", **traits)

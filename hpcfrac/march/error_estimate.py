@@ -6,7 +6,7 @@ jump at the slab's start. That bounds the error anywhere inside; at the right en
 Only the output times are held to the tolerance. Just after t0 or a breakpoint, where the solution
 is singular, slabs are far shorter than the time d to the next output, and an error that lasts a
 time h is felt there as h/d of itself. Without that allowance no width would do for small alpha.
-An error in the integral of data that vary in t is not forgiven so. It is about the square of the
+An error in the integral of data that bend in t is not forgiven so. It is about the square of the
 polynomial's own, and matters on the wide slabs that follow a singular start.
 
 The factor by which an error counts is called its *weight* here. The estimate and its weights are
@@ -128,7 +128,7 @@ class ErrorEstimator:
         self._persistences = [
             _CAUTION * persistence(order, plan.space.dispersive) for order in self._orders_of_errors
         ]
-        self._data_vary = model.data_vary
+        self._data_bend = plan.timeline.data_bend
         self._starts_without_capacity = model.starts_without_capacity
         self._remembers = model.remembers
         self._unbounded = model.unbounded
@@ -185,7 +185,7 @@ class ErrorEstimator:
             impulse_weight = _impulse_weight(interval, delay, self._orders_of_errors[k])
             weight = self._slab_weight(interval, delay, self._persistences[k], measured[0])
             is_data_noise = context.data_noise[k] > 0 and error < floor
-            if self._data_vary and interval.offset and not is_data_noise:
+            if self._data_bend and interval.offset and not is_data_noise:
                 weight = max(weight, self._quadrature_weight(measures, impulse_weight))
             unseen_share = impulse_weight * measures.unseen / allowed
 
@@ -263,7 +263,7 @@ class ErrorEstimator:
         return weight
 
     def _quadrature_weight(self, measures: Measures, impulse_weight: float) -> float:
-        """Return the weight that stands for the error in the integral of data that vary in t.
+        """Return the weight that stands for the error in the integral of data that bend in t.
 
         Radau's rule is exact to about twice the polynomial's degree. So its error is smaller than
         the polynomial's by the decay of the coefficients over N more degrees.

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.expressions.symbols import jets_in
+from hpcfrac.expressions.smoothness import degree_in_pieces
+from hpcfrac.expressions.symbols import T, jets_in
 from hpcfrac.problem.breakpoints import Breakpoint, BreakpointFinder, resolution
-from hpcfrac.problem.forcing import Samples, forcings_of
+from hpcfrac.problem.forcing import Samples, data_formulas, forcings_of
 from hpcfrac.problem.model import Model, SlabSettings
 from hpcfrac.runtime.jit import kernel
 from hpcfrac.temporal.polynomials import lagrange
@@ -134,6 +135,11 @@ class Timeline:
         #: u. Past alpha = 1, u overshoots zero, where a power of it has a kink.
         self.hidden_roughness = finder.hidden or (has_powers and model.alpha > 1)
         self.data_vary = model.data_vary
+        #: Whether the data may bend between breakpoints, so that a slab's quadrature can miss their
+        #: integral. A table with linear interpolation does not.
+        self.data_bend = self.data_vary and (
+            self.hidden_roughness or any(degree_in_pieces(f, T) > 1 for f in data_formulas(model))
+        )
         #: The unknowns that a constraint with data gives, and that stand under a term in time.
         self.differentiated_constraints = _differentiated_constraints(model)
         span = model.span

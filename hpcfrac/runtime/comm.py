@@ -91,7 +91,8 @@ class Comm:
 
         NaN counts as infinite, since MPI does not say what the maximum of NaN is.
         """
-        return self._reduce(np.fmin(np.asarray(values, float), np.inf), "MAX")
+        finite_or_infinite: Array = np.fmin(values, np.inf, dtype=float)
+        return self._reduce(finite_or_infinite, "MAX") if self.size > 1 else finite_or_infinite
 
     def any(self, condition: Any) -> bool:
         """Return whether `condition` is true on at least one rank."""

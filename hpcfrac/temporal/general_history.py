@@ -325,6 +325,7 @@ class _Symbol:
         self, kernels: Sequence[MemoryKernel], orders: Array, width: float, span: float
     ) -> None:
         self._span = span
+        self._values: dict[Hashable, Array] = {}  # slabs of one width ask for the same few rates
         self._parts = []
         for kernel in kernels:
             rates: Array = np.zeros(0)
@@ -334,8 +335,13 @@ class _Symbol:
             self._parts.append((kernel.level, rates[:, None], weights[:, 0], instant))
 
     def __call__(self, s: Array) -> Array:
-        """Return the values at the rates `s`, as an array (orders, len(s))."""
-        s = s * self._span
+        """Return the values at the rates `s`, as an array (orders, len(s)) that callers share."""
+        key = s.dtype, s.tobytes()
+        if key not in self._values:
+            self._values[key] = self._evaluate(s * self._span)
+        return self._values[key]
+
+    def _evaluate(self, s: Array) -> Array:
         total = None
         for level, rates, weights, instant in self._parts:
             transform = weights @ (1 / (s + rates)) + instant if len(rates) else instant

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.expressions.symbols import holds_u
+from hpcfrac.expressions.symbols import T, holds_u
 from hpcfrac.problem.faces import Face
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.system.diagnostics import Diagnostics, Residuals
@@ -15,6 +15,8 @@ from hpcfrac.system.general import dispersion, kernels
 from hpcfrac.system.general.balances import Balances
 from hpcfrac.system.general.equations import GraphEquations
 from hpcfrac.system.general.stability import GrowthEstimator
+
+_KEPT_RATES = 1000  # the controller makes a few dozen lengths recur
 
 
 class GraphDiagnostics(Diagnostics):
@@ -28,6 +30,9 @@ class GraphDiagnostics(Diagnostics):
         sources = [equation.source for equation in space.powers.equations]
         conditions = [condition.value for condition in space.powers.conditions]
         coupled_or_high_order = space.count > 1 or space.halo > 1
+        orders_vary = any(node.call.has(T) for node in space.timed)
+        self._rate_follows_length = equations.autonomous and not orders_vary
+        self._rates: dict[float, float] = {}  # of growth, by the length of the block
         self.may_grow = coupled_or_high_order or any(map(holds_u, sources + conditions))
 
     def kernels(self) -> list[Kernel]:
@@ -41,8 +46,13 @@ class GraphDiagnostics(Diagnostics):
 
     def growth_rate(self, alpha: float) -> float:
         equations = self._equations
+        length = equations.block.length
+        if length in self._rates:
+            return self._rates[length]
         over_block = self._growth.over_block(equations.bands.table, equations.part_sizes, alpha)
-        return float(over_block / equations.block.length)
+        if self._rate_follows_length and len(self._rates) < _KEPT_RATES:
+            self._rates[length] = float(over_block / length)
+        return float(over_block / length)
 
     def rounding_sizes(self, sizes: Array) -> Array:
         equations = self._equations
