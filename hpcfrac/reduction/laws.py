@@ -17,6 +17,7 @@ from hpcfrac.reduction.enrichment import free_rows
 from hpcfrac.reduction.small_march import SmallSlab
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.system.diagnostics import Residuals
+from hpcfrac.system.law_sizes import sizes_of_terms
 from hpcfrac.system.linear_form import LinearForm
 
 _BATCH = 24  # slabs that are measured in one pass over the basis
@@ -69,14 +70,16 @@ class Laws:
         return self._comm.max(local), self._comm.sum(moments) @ factors
 
     def _table(self, slab: SmallSlab, local: Array, imbalance: Array) -> Residuals:
+        """Set a slab's residuals against the sizes of their terms, as the full march does."""
         in_stencils = self._largest_stiffness * slab.size
         pointwise = (slab.norms @ self._largest_capacities) * slab.size
         pointwise += (self._largest_shapes @ np.abs(slab.amplitudes)).max()
         weights = self._largest_weights
-        # In the sum over the cells, the stencils leave only a layer one cell thick.
-        global_sizes = weights * self._volume * (in_stencils / self._cells + pointwise)
+        local_sizes, global_sizes = sizes_of_terms(
+            weights, weights * self._volume, self._cells, in_stencils, pointwise
+        )
         return Residuals.of(
-            (weights * local, weights * (in_stencils + pointwise)),
+            (weights * local, local_sizes),
             (imbalance, global_sizes),
             self._powers,
             self._t0 + slab.times,

@@ -27,6 +27,7 @@ from hpcfrac.system.diagnostics import Residuals
 from hpcfrac.system.general import kernels
 from hpcfrac.system.general.equations import GraphEquations
 from hpcfrac.system.general.operations import FormulaOperation
+from hpcfrac.system.law_sizes import sizes_of_terms
 
 Box = tuple[slice, ...]
 """An index into the mesh's padded box, in the order (z, y, x)."""
@@ -245,9 +246,10 @@ class Balances:
     ) -> Residuals:
         """Arrange the reduced residuals and the sizes of their terms as one row for each law."""
         rows = self._rows
-        local_sizes = rows.weights * (in_stencils + pointwise)[rows.equations, None]
-        # In the sum over the cells, the stencils leave only a layer one cell thick.
-        global_sizes = rows.integrals * (in_stencils / rows.cells + pointwise)[rows.equations, None]
+        by_law = in_stencils[rows.equations, None], pointwise[rows.equations, None]
+        local_sizes, global_sizes = sizes_of_terms(
+            rows.weights, rows.integrals, rows.cells, *by_law
+        )
         with_every_power = Residuals.of(
             (rows.weights * local[rows.equations], local_sizes),
             (imbalance, global_sizes),
