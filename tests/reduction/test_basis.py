@@ -6,8 +6,14 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numpy.polynomial import chebyshev
 
 from hpcfrac import Problem, Slabs, solve
+from hpcfrac.march.run import Settings
+from hpcfrac.march.warning_log import WarningLog
+from hpcfrac.reduction.run import ReducingRun
+from hpcfrac.runtime.clock import Clock
+from hpcfrac.runtime.comm import Comm
 from tests.problems.linear_boxes import CASES, INFLOW, RTOL, box, on_any_grid, vectors_of
 from tests.processes import python, succeed
 from tests.reduction.worker import PROBLEMS
@@ -95,6 +101,41 @@ def test_the_report_shows_a_basis_that_lacks_the_conserved_weights(monkeypatch):
     solution = in_basis(replace(CASES["sealed"], time=Slabs(rtol=1e-2)), dense=False)
     assert np.ptp(solution["mass"]) > 1e-11
     assert solution.summary["conservation"][0]["global_relative"] > 1e-13
+
+
+def test_the_local_residual_is_that_of_the_five_point_stencil():
+    """It is large just after the jump, and the report does not hide that."""
+    problem = box("u_t = laplace(u)")
+    run = ReducingRun(problem._model, Comm(), Settings("serial"), Clock(), WarningLog(silent=True))
+    steps = []
+    with on_any_grid(), run.started():
+        run.march(steps.append, lambda frames: None, values=False)
+        first = steps[0]
+        start = run.sampler.values(run.start, np.zeros(1))
+        u = np.concatenate([start, run.sampler.values(first.dense_output, first.block.times)])[:, 0]
+    assert vectors_of(run.summary("converged"))
+
+    # Collocation differentiates the polynomial through the slab's start and its nodes.
+    width = first.block.times[-1]
+    nodes = np.append(0.0, first.block.times) / width
+    inner = u[:, 1:-1, 1:-1]
+    through = chebyshev.chebfit(2 * nodes - 1, inner.reshape(len(u), -1), len(u) - 1)
+    u_t = chebyshev.chebval(2 * nodes - 1, chebyshev.chebder(through)).T * 2 / width
+    neighbours = u[:, :-2, 1:-1] + u[:, 2:, 1:-1] + u[:, 1:-1, :-2] + u[:, 1:-1, 2:]
+    laplacian = (neighbours - 4 * inner).reshape(len(u), -1) * 24**2
+    residuals = np.abs(u_t - laplacian).max(axis=1)[1:]
+    assert residuals.max() > 1e-3
+    assert first.residuals.table[0, 0] == pytest.approx(residuals, rel=1e-4)
+
+
+def test_a_chosen_preconditioner_balances_every_cell_where_a_basis_does_not():
+    problem = box("caputo(u, 0.5) = laplace(u)")
+    by_frame = in_basis(problem, dense=False).to_xarray()["conservation_local_relative"].values
+    assert by_frame[1].max() > 1e-4
+    assert by_frame[2:].max() < 1e-12
+    with on_any_grid():
+        full = solve(problem, engine="serial", dense=False, preconditioner="fast")
+    assert max(law["local_relative"] for law in full.summary["conservation"]) < 1e-9
 
 
 def test_the_march_rejects_a_basis_that_the_frequencies_let_pass(monkeypatch):
