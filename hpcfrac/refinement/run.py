@@ -206,8 +206,21 @@ class CheckedRun(ReducingRun):
         self._samples = list(arrays.get("samples", ()))
         if "probe_record" in scalars:
             self._probe_record.restore(scalars["probe_record"])
-        if self._auxiliary_solver and not self._samples:  # a checkpoint of format 1 holds none
-            self._auxiliary_solver.skip_times_up_to(self.scheme.elapsed)
+        if self._auxiliary_solver:
+            self._skip_times_without_samples(self._auxiliary_solver)
+
+    def _skip_times_without_samples(self, auxiliary_solver: AuxiliarySolver) -> None:
+        """Leave out of the comparison the times that have passed, but whose samples are missing.
+
+        A checkpoint of format 1 holds none. Those that follow it hold only the later ones.
+        """
+        elapsed = self.scheme.elapsed
+        passed = auxiliary_solver.offsets[auxiliary_solver.offsets <= elapsed]
+        missing = len(passed) - len(self._samples)
+        if not self._samples:
+            auxiliary_solver.skip_times_up_to(elapsed)
+        elif missing > 0:
+            auxiliary_solver.skip_times_up_to(passed[missing - 1])
 
     def summary(self, status: str) -> dict[str, Any]:
         """Return the summary, which for a run on slabs has the estimate in space. Collective."""
