@@ -31,7 +31,7 @@ from hpcfrac.linear.amg import multigrid
 from hpcfrac.linear.amg.coarsening import by_pyamg
 from hpcfrac.linear.amg.sparse import GhostExchange, Sparse, cuts_of
 from hpcfrac.march.run import Settings
-from hpcfrac.refinement import estimator
+from hpcfrac.refinement import other_solutions
 from hpcfrac.refinement.run import CheckedRun
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.comm import Comm, Messages
@@ -141,7 +141,7 @@ def peaks(edge: int, ranks: int) -> dict[str, Any]:
         mock.patch("hpcfrac.system.general.hierarchy.by_pyamg", coarsening),
         mock.patch("hpcfrac.runtime.resources.shortfall", return_value=None),
         mock.patch.object(multigrid, "_MOST_DIRECT", 0),
-        mock.patch.object(estimator, "_ASYMPTOTIC", 0.0),
+        mock.patch.object(other_solutions, "_ASYMPTOTIC", 0.0),
     ):
         run = CheckedRun(problem, StandIn(ranks), Settings("serial"), Clock())
 

@@ -25,9 +25,10 @@ from hpcfrac.problem.unresolvable import singular_points
 from hpcfrac.reduction.run import ReducingRun
 from hpcfrac.refinement import advice
 from hpcfrac.refinement.auxiliary import AuxiliarySolver, Report, silent
-from hpcfrac.refinement.estimator import RunOutput, SpatialErrorEstimator
+from hpcfrac.refinement.estimator import SpatialErrorEstimator
 from hpcfrac.refinement.measures import TINY
 from hpcfrac.refinement.mesh_selection import MeshSelector
+from hpcfrac.refinement.other_solutions import RunOutput
 from hpcfrac.refinement.probe_record import ProbeRecord
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.comm import Comm
