@@ -16,7 +16,8 @@ from hpcfrac.linear.amg.galerkin import GalerkinProduct
 from hpcfrac.linear.amg.sparse import Sparse
 
 COARSEST = 60  # points at which coarsening ends
-#: An aggregate ignores a link below this share of the diagonal. It is halved on each level.
+#: An aggregate ignores a link below this share of the diagonal. It is halved on each further level
+#: within one call of a `Coarsening`.
 THRESHOLD = 0.02
 _DAMPING = 1.5  # of the Jacobi step; above the usual 4/3, since row sums overstate the eigenvalues
 _WEAK = 0.03  # a link is weak if it is below this share of the strongest at both its ends
@@ -35,6 +36,7 @@ def by_pyamg(matrix: Sparse, level: int, most: int) -> list[Sparse]:
 
     Each is the constant on every aggregate, smoothed by one step of Jacobi's method. PyAMG's own
     set-up gives the same, but holds its coarse levels in a block format that is slow in SciPy.
+    Unlike GAMG, it treats the finest `level` as any other.
     """
     from pyamg.aggregation import standard_aggregation
     from pyamg.strength import symmetric_strength_of_connection

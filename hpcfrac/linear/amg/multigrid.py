@@ -10,6 +10,7 @@ block, and the poor condition of that block's eigenvectors does it no harm.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ from hpcfrac.runtime.simd import width_for
 
 _MOST_DIRECT = 5000  # unknowns on the coarsest level, up to which it is factored and not swept
 _MOST_DENSE = 130  # and up to which a dense inverse costs less than the calls of a sparse LU
+_LEAST_PIVOT = 0.01  # of its column: a diagonal pivot that is kept, since exchanges add fill-in
 _WEAK_COUPLING = 0.6  # up to this (see `diagonal.invert_blocks`), the sweeps need no coarser level
 
 
@@ -66,66 +68,70 @@ def _on_root(matrix: Sparse) -> Any:
     return sparse.csr_array((values, columns, starts), shape=(len(lengths), rows.shape[1]))
 
 
-class SparseLU:
-    """A sparse LU factorisation of each mode's matrix, gathered on the root rank.
+class _DirectOnRoot(ABC):
+    """A direct solver for each mode's matrix, which is gathered on the root rank.
 
-    `coefficients` is (components, modes). Building and solving are collective.
+    `coefficients` is (components, modes). Building and solving are collective. The rows are scaled
+    to 1, and an empty one is replaced by the identity's. A singular matrix gives a solution of NaN,
+    which Newton's method finds in the step.
     """
 
     def __init__(self, matrix: Sparse, coefficients: Array) -> None:
         self._comm = matrix.comm
         self._cuts = matrix.cuts
-        self._solvers: list[Callable[[Array], Array]] = []
         interleaved = _on_root(matrix)
-        if not self._comm.is_root:
-            return
+        self._solve_all = self._factor(interleaved, coefficients) if self._comm.is_root else None
+
+    @abstractmethod
+    def _factor(self, interleaved: Any, coefficients: Array) -> Callable[[Array], Array]:
+        """Factor the whole matrices, and return the function that solves for all the modes."""
+
+    def solve(self, right: Array) -> Array:
+        """Return the solutions for `right`. Both are complex, (this rank's rows, modes)."""
+        whole = self._comm.gather_rows(right, self._cuts)
+        if self._solve_all:
+            whole = self._solve_all(whole)
+        return self._comm.scatter_rows(whole, self._cuts)
+
+
+class SparseLU(_DirectOnRoot):
+    """SuperLU's factors of each mode's matrix."""
+
+    def _factor(self, interleaved: Any, coefficients: Array) -> Callable[[Array], Array]:
         components = [interleaved[p :: len(coefficients)] for p in range(len(coefficients))]
         # Modes with the same coefficients, such as one that only pads the lanes, share factors.
         distinct: dict[bytes, Callable[[Array], Array]] = {}
+        solvers = []
         for of_mode in coefficients.T:
             key = of_mode.tobytes()
             if key not in distinct:
                 terms = (c * A for c, A in zip(of_mode, components, strict=True))
                 distinct[key] = self._factored(sum(terms))
-            self._solvers.append(distinct[key])
+            solvers.append(distinct[key])
+
+        def solve_all(right: Array) -> Array:
+            return np.stack([solve(b) for solve, b in zip(solvers, right.T, strict=True)], axis=1)
+
+        return solve_all
 
     @staticmethod
     def _factored(matrix: Any) -> Callable[[Array], Array]:
-        """Factor a matrix with its rows scaled to 1, and return the function that solves with it.
-
-        An empty row is replaced by the identity's. A singular matrix gives a solution of NaN.
-        """
+        """Factor one mode's matrix, and return the function that solves with it."""
         largest = np.ravel(abs(matrix).max(axis=1).toarray())
         scale = 1 / np.where(largest > 0, largest, 1.0)
         in_empty_rows = sparse.diags_array(np.where(largest == 0, 1.0, 0.0))
         scaled = sparse.diags_array(scale) @ matrix + in_empty_rows
         try:
-            factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        except RuntimeError:  # singular, which Newton's method finds in the step
+            factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_LEAST_PIVOT)
+        except RuntimeError:  # singular
             return lambda right: right * np.nan
         return lambda right: np.asarray(factors.solve(right * scale))
 
-    def solve(self, right: Array) -> Array:
-        """Return the solutions for `right`. Both are complex, (this rank's rows, modes)."""
-        whole = self._comm.gather_rows(right, self._cuts)
-        if self._comm.is_root:
-            by_mode = [solve(b) for solve, b in zip(self._solvers, whole.T, strict=True)]
-            whole = np.stack(by_mode, axis=1)
-        return self._comm.scatter_rows(whole, self._cuts)
 
+class DenseInverses(_DirectOnRoot):
+    """The inverse of each mode's matrix, for a matrix of few rows."""
 
-class DenseInverses:
-    """The inverse of each mode's matrix, on the root rank, for a matrix of few rows.
-
-    It is used as `SparseLU` is, and treats empty rows and singular matrices as that does.
-    """
-
-    def __init__(self, matrix: Sparse, coefficients: Array) -> None:
-        self._comm = matrix.comm
-        self._cuts = matrix.cuts
-        interleaved = _on_root(matrix)
-        if not self._comm.is_root:
-            return
+    def _factor(self, interleaved: Any, coefficients: Array) -> Callable[[Array], Array]:
         rows = interleaved.shape[1]
         components = interleaved.toarray().reshape(rows, len(coefficients), rows)
         matrices = np.tensordot(coefficients, components, (0, 1))
@@ -135,14 +141,8 @@ class DenseInverses:
             inverses = np.linalg.inv(scale * matrices + (largest == 0) * np.eye(rows))
         except np.linalg.LinAlgError:
             inverses = matrices * np.nan
-        self._inverses = inverses * scale.swapaxes(1, 2)
-
-    def solve(self, right: Array) -> Array:
-        """Return the solutions for `right`. Both are complex, (this rank's rows, modes)."""
-        whole = self._comm.gather_rows(right, self._cuts)
-        if self._comm.is_root:
-            whole = (self._inverses @ whole.T[..., None])[..., 0].T.copy()
-        return self._comm.scatter_rows(whole, self._cuts)
+        inverses = inverses * scale.swapaxes(1, 2)
+        return lambda right: (inverses @ right.T[..., None])[..., 0].T.copy()
 
 
 class _Level:
@@ -192,7 +192,7 @@ class Multigrid:
         self._levels = [_Level(matrix, coefficients, block_size)]
         self._lanes = 2 * coefficients.shape[1]
         self._transfers: list[Transfer] = []
-        self._direct: SparseLU | DenseInverses | None = None
+        self._direct: _DirectOnRoot | None = None
         self._transfer = kernels(self._lanes)[2]
         if matrix.comm.max(self._levels[0].coupling) > _WEAK_COUPLING:
             for transfer, coarse in coarser():
