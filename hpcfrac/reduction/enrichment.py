@@ -19,15 +19,16 @@ from hpcfrac.linear.gmres import Gmres
 from hpcfrac.march.plan import Plan
 from hpcfrac.reduction.basis import Basis
 from hpcfrac.reduction.data import Data
-from hpcfrac.reduction.suitability import Unsuitable
+from hpcfrac.reduction.suitability import Unsuitable, free_rows
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.runtime.heap import trim_heap
 from hpcfrac.system.linear_form import SHIFTS, LinearForm
 from hpcfrac.system.linear_strategy import LinearStrategy
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, however many are taken
-_LEAST_GAIN = 0.03  # by which every solve lowers its residual, so that it does measure the error
-_MOST_GAIN = 1e-11  # that rounding lets one solve reach
+# Relative tolerances of GMRES on a shifted system.
+_LOOSEST_RTOL = 0.03  # every solve goes this far, so that it does measure the error
+_TIGHTEST_RTOL = 1e-11  # rounding lets none go further
 _MOST_STEPS = 100  # of a solve. Where multigrid needs more, the full march has better remedies
 _DEPENDENT = 1e-14  # of the data in a row: a smaller difference there is rounding
 
@@ -92,12 +93,6 @@ def _first_vectors(plan: Plan, data: Data, initial: dict[float, Array]) -> Seque
     for axis in sorted({law.axis for law in space.laws if law.k}):
         weights.append(space.coordinates[plan.model.axes[axis].name])
     return on_faces, np.array([*weights, *initial.values()]) * free
-
-
-def free_rows(plan: Plan) -> Array:
-    """Return a mask of the rows that have no Dirichlet condition."""
-    free = plan.space.free
-    return np.ones(plan.space.rows, bool) if free is None else free
 
 
 class Enrichment:
@@ -165,6 +160,10 @@ class Enrichment:
         return self._comm.max(np.reshape(by_lane, (SHIFTS, 2)).max(axis=1))
 
     def _solve_for(self, drive: _Drive, accuracy: float) -> float:
+        """Solve for the basis's error under one drive, at new frequencies, and add it to the basis.
+
+        Return its size, relative to the solution's.
+        """
         symbols = self._symbols(self._next_frequencies())
         right = np.empty((len(drive.forcing), SHIFTS), complex)
         for k, of_shift in enumerate(symbols.T):
@@ -184,7 +183,7 @@ class Enrichment:
             self._form.shifted_inverse(symbols)(residual, error)
             sizes = self._sizes(error) + 1e-300
         del solution
-        right /= sizes
+        right /= sizes  # `residual` is a view of it, so the error comes out relative
         self._solve(symbols, residual, error, accuracy)
         error[self._fixed] = 0.0
         self.basis.add(np.ascontiguousarray(error.T))
@@ -198,9 +197,9 @@ class Enrichment:
             trim_heap()
         limits = _MOST_STEPS, linear.restart
         atol = accuracy * math.sqrt(self._total_rows)
-        steps, converged = gmres.solve(right, out, _MOST_GAIN, atol, *limits)
+        steps, converged = gmres.solve(right, out, _TIGHTEST_RTOL, atol, *limits)
         if not steps:  # it began within its goal, and so has not seen the error
-            steps, converged = gmres.solve(right, out, _LEAST_GAIN, 0.0, *limits)
+            steps, converged = gmres.solve(right, out, _LOOSEST_RTOL, 0.0, *limits)
         linear.counts.newton += 1
         linear.counts.krylov += steps
         if not converged:

@@ -13,8 +13,8 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.march.plan import Plan
 from hpcfrac.reduction.basis import Basis
-from hpcfrac.reduction.enrichment import free_rows
 from hpcfrac.reduction.small_march import SmallSlab
+from hpcfrac.reduction.suitability import free_rows
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.system.diagnostics import Residuals
 from hpcfrac.system.law_sizes import sizes_of_terms
@@ -33,6 +33,7 @@ class Laws:
         self._t0 = model.t[0]
         self._powers = 1 + max(law.j for law in space.laws)
         self._basis = basis
+        # A times the vectors. The search is over, so there is now room to keep them.
         self._images = np.empty_like(basis.vectors)
         for vectors, images in basis.images():
             self._images[vectors] = images.T

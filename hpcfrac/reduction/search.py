@@ -31,8 +31,11 @@ _FIRST_GOAL = 0.5  # of rtol: the error in frequency from which a march is worth
 # The share of that goal which the shifted solves may leave, at order 1. It is raised to the order,
 # since the way from frequency to time magnifies their errors more the higher that is.
 _SOLVE_SHARE = 1e-5
+_LOWEST_POWER = 0.5  # of that share, however low the order
 _LEAST_ACCURACY = 1e-14  # that is asked of a solve
-_WITHHELD = 0.2  # of the rounds, and at least one, which the basis that is compared with lacks
+# The march is compared with one in a smaller basis. That lacks the vectors of this share of the
+# rounds, the latest ones, and of one round at least.
+_WITHHELD = 0.2
 _PATIENCE = 4  # rounds, after which their rate of convergence is trusted to predict the rest
 _MOST_MARCHES = 5
 _FASTEST = 50.0  # over the shortest time that matters: the highest frequency that is solved at
@@ -110,7 +113,7 @@ class Search:
 
     def _enrich(self, poll: Callable[[], object]) -> None:
         """Take at least one round of solves, and go on until their errors meet the goal."""
-        share = _SOLVE_SHARE ** max(self._run.plan.model.alpha, 0.5)
+        share = _SOLVE_SHARE ** max(self._run.plan.model.alpha, _LOWEST_POWER)
         accuracy = max(share * self._goal, _LEAST_ACCURACY)
         while True:
             self._sizes.append(len(self._enrichment.basis))
@@ -131,10 +134,11 @@ class Search:
     def _march(self, poll: Callable[[], object]) -> list[SmallSlab]:
         """Return the slabs up to the end, or up to the first on which the basis is too small."""
         run, enrichment = self._run, self._enrichment
+        withheld = max(round(_WITHHELD * len(self._sizes)), 1)
         march = SmallMarch(
             run.plan,
             enrichment.basis,
-            self._sizes[-max(round(_WITHHELD * len(self._sizes)), 1)],
+            self._sizes[-withheld],
             enrichment.fixed_vectors,
             self._data.amplitudes,
             self._initial,

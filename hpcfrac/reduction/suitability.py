@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpcfrac.arrays import Array
 from hpcfrac.expressions.operators import riemann_liouville
 from hpcfrac.expressions.symbols import COORDINATES, T
 from hpcfrac.march.plan import Plan
@@ -49,13 +50,18 @@ def may_suit(plan: Plan, settings: Settings) -> bool:
     return plan.slab_settings.rtol >= _LEAST_RTOL
 
 
+def free_rows(plan: Plan) -> Array:
+    """Return a mask of the rows that have no Dirichlet condition."""
+    free = plan.space.free
+    return np.ones(plan.space.rows, bool) if free is None else free
+
+
 def check_operator(plan: Plan, system: System, form: LinearForm) -> None:
     """Raise `Unsuitable` unless every cell stores something, and no mode grows much.
 
     The equations must be bound to a block of the march. It is collective.
     """
-    free = plan.space.free
-    capacities = form.capacities if free is None else form.capacities[:, free]
+    capacities = form.capacities[:, free_rows(plan)]
     stores = np.all(capacities >= 0) and np.all(capacities.any(axis=0)) and np.all(form.volumes > 0)
     if system.equations.comm.any(not stores):
         raise Unsuitable("a capacity is not positive")
