@@ -14,6 +14,7 @@ WARNED_ERROR = 0.01
 """The relative error in space that is warned of, unless space.rtol is set."""
 
 _LISTED = 3  # singular points, or probes, that one message names
+_CLEARLY_WORSE = 1.1  # times the error elsewhere: one beside a singular point that is worth naming
 
 
 def _percent(share: float) -> str:
@@ -108,7 +109,8 @@ def after_estimating(
             "the data or the solution have a part that is thinner than a cell, so the error "
             f"in space may be far above its estimate; {_remedy(model)}"
         )
-    worse_beside = everywhere.of_unknowns.relative > max(limit, 1.1 * away.of_unknowns.relative)
+    clearly_worse = _CLEARLY_WORSE * away.of_unknowns.relative
+    worse_beside = everywhere.of_unknowns.relative > max(limit, clearly_worse)
     if points and worse_beside and not model.space_rtol:
         yield (
             f"{_of_unknowns(model, everywhere, offsets)}. No grid lowers that, since "

@@ -36,6 +36,7 @@ _TIMES = 12  # up to this many output times are all compared
 MOST_COMPARED = _TIMES + _TIMES // 4
 """The most times that `compared_times` returns."""
 _PROBE_TIMES = 256  # evenly spaced output times, at most, at which the probes are compared too
+_ATOL_OVER_RTOL = 1e-3  # the least time.atol of a rough solve, unless the user has stated one
 TIME_NOISE = 0.02
 """The share of its tolerance that an auxiliary solve's error in time can put into a difference."""
 
@@ -69,7 +70,7 @@ def loosened(model: Model, rtol: float) -> Model:
     time = model.time
     if not isinstance(time, SlabSettings):
         return model
-    atol = max(time.atol, 1e-3 * rtol) if time.atol_follows_data else time.atol
+    atol = max(time.atol, _ATOL_OVER_RTOL * rtol) if time.atol_follows_data else time.atol
     return replace(model, time=replace(time, rtol=rtol, atol=atol, least_nodes=0))
 
 

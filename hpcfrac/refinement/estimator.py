@@ -23,6 +23,7 @@ from hpcfrac.refinement.other_solutions import ComparedGrids, OtherSolutions, Ru
 
 _CLEAR = 3.0  # times the noise: a difference that can be relied on
 _NEGLIGIBLE = 3e-7  # a relative error that need not be known closely
+_BY_VARIATION = 0.5  # of a quantity's size: a scale below this is reported as its variation
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class SpatialErrorEstimator:
     """
 
     def __init__(self, model: Model, run: RunOutput, solve: Solve, least_rtol: float) -> None:
-        """No auxiliary solve gets a tolerance in time below `least_rtol`, the run's own."""
+        """No auxiliary solve is repeated at a tolerance below `least_rtol`, the run's own."""
         self._model = model
         self._run = run
         self._solution = run.solution
@@ -121,20 +122,21 @@ class SpatialErrorEstimator:
         relative, relative_of_probes = errors / scales, np.nan_to_num(probe_errors / of_probes)
 
         worst = WorstError.among(
-            np.where(unknowns.gap > noise, relative, 0.0), scales < extremes.sizes / 2
+            np.where(unknowns.gap > noise, relative, 0.0), scales < _BY_VARIATION * extremes.sizes
         )
         of_no_account = probe_noise(
             share, auxiliary.sensitivities, self._solution.probes, probe_errors
         )
         clear_of_probes = np.where(probes.gap > of_no_account, relative_of_probes, 0.0)
-        varies = of_probes < run.probe_extremes.sizes / 2
-        gaps = [
-            *(unknowns.gap / self._others.sizes).max(axis=0)[relative.max(axis=0) > _NEGLIGIBLE],
-            *(probes.gap / (auxiliary.sensitivities + TINY)).max(axis=0, initial=0.0)[
-                (relative_of_probes.max(axis=0, initial=0.0) > _NEGLIGIBLE)
-                & np.isfinite(of_no_account)
-            ],
-        ]
+        varies = of_probes < _BY_VARIATION * run.probe_extremes.sizes
+
+        # The differences that matter, each over the size that its error in time goes with.
+        gaps_of_unknowns = (unknowns.gap / self._others.sizes).max(axis=0)
+        gaps_of_probes = (probes.gap / (auxiliary.sensitivities + TINY)).max(axis=0, initial=0.0)
+        unknown_matters = relative.max(axis=0) > _NEGLIGIBLE
+        probe_matters = relative_of_probes.max(axis=0, initial=0.0) > _NEGLIGIBLE
+        probe_matters &= np.isfinite(of_no_account)
+        gaps = [*gaps_of_unknowns[unknown_matters], *gaps_of_probes[probe_matters]]
         return SpatialErrorEstimate(
             error=float(errors.max()),
             probe_errors=np.where(self._have_probes(auxiliary), largest, np.nan),

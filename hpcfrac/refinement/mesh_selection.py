@@ -41,8 +41,13 @@ _ROUGH_RTOL = 1e-3  # in time: that of the solves on the base grid, and the loos
 _TIGHTEST_RTOL = 1e-10
 _ZERO = 1e-6  # of the unknowns' sizes: a variation or a probe below this is taken for none
 _MOST_SLABS = 20_000  # of an auxiliary solve
-#: Points times Newton steps, up to which a grid is chosen unasked for space.rtol = 1e-3.
+_RTOL_OVER_SPACE_RTOL = 10  # in time, on a refined grid. `TIME_NOISE` of it reaches a difference
+
+#: Points times Newton steps, up to which a grid is chosen unasked, by the number of axes.
 _WORK = {1: 3e6, 2: 3e7, 3: 6e7}
+_RTOL_OF_WORK = 1e-3  # the space.rtol with that budget. Below it, the budget grows as the root,
+_MOST_BUDGETS = 20  # up to this many times
+_LEAST_STEPS = 30  # of Newton's method, that a run is charged for
 
 # The mesh-size functions have settled once no spacing falls, and the points do not, by these.
 _SETTLED_SPACING = 1.7
@@ -119,7 +124,7 @@ class MeshSelector:
         if travelling_jumps(self._model):
             return self._for_travelling_jump()
         mesh_sizes, middle = self._settled_mesh_sizes()
-        rtol = min(10 * self._model.space_rtol, _ROUGH_RTOL)
+        rtol = min(_RTOL_OVER_SPACE_RTOL * self._model.space_rtol, _ROUGH_RTOL)
         factor = 1.0  # the intervals of the latest grid over those of the base grid
         coarse = None
         while self._affordable_refinement(middle) >= 2:
@@ -251,8 +256,9 @@ class MeshSelector:
         A tighter tolerance has a larger budget. The points that space.M states are always allowed.
         """
         count = len(solution.axes)
-        budget = _WORK[count] * min(max(1e-3 / self._model.space_rtol, 1.0) ** 0.5, 20)
-        most_points = max(budget / max(solution.newton_steps, 30), self._stated_points)
+        tighter = max(_RTOL_OF_WORK / self._model.space_rtol, 1.0)
+        budget = _WORK[count] * min(tighter**0.5, _MOST_BUDGETS)
+        most_points = max(budget / max(solution.newton_steps, _LEAST_STEPS), self._stated_points)
         return float((most_points / solution.points) ** (1 / count))
 
     def _solve(

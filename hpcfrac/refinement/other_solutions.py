@@ -30,8 +30,14 @@ _ASYMPTOTIC = 0.03  # below this, errors fall at the scheme's order
 _UNRESOLVED_BY_FINER = 0.5  # above this, the difference may be the least part of the error
 _UNRESOLVED_BY_COARSER = _UNRESOLVED_BY_FINER / 3
 _STEEP = 0.2  # a change by this much within one cell is a layer that the grid does not resolve
+_POINTS_IN_LAYER = 8  # that the finer grid gets in each such cell
+
+# Where a coarser grid is too far off for its order to show.
+_RETREAT = 8  # the next one has this many times its intervals, but at most half of the run's
+_LAST_RETREAT = 4  # a coarsening from which on a near or a finer grid is taken, if one will do
 
 _RTOL = 1e-4  # of an auxiliary solve in time, unless space.rtol asks for less or the run has more
+_RTOL_OVER_SPACE_RTOL = 3  # what space.rtol asks for. `TIME_NOISE` of it reaches a difference
 _TIGHT_RTOL = 1e-6  # down to this a slab needs no more nodes, so one solve costs less than two
 _PROBES_SHARE = 0.03  # of the unknowns' relative error: that of a probe is often this small
 
@@ -79,7 +85,7 @@ class OtherSolutions:
     """
 
     def __init__(self, model: Model, run: RunOutput, solve: Solve, least_rtol: float) -> None:
-        """No auxiliary solve gets a tolerance in time below `least_rtol`, the run's own."""
+        """`least_rtol` is the run's own tolerance in time. Only space.rtol asks for less."""
         self._model = model
         self._run = run
         self._solution = run.solution
@@ -88,7 +94,9 @@ class OtherSolutions:
         self._others = OtherGrids(model, run.averages_jumps)
         self._solved: dict[tuple[str, ...], AuxiliarySolution] = {}
         #: The tolerance in time of the next solves.
-        self.rtol = min(3 * model.space_rtol, _RTOL) if model.space_rtol else max(_RTOL, least_rtol)
+        self.rtol = max(_RTOL, least_rtol)
+        if model.space_rtol:
+            self.rtol = min(_RTOL_OVER_SPACE_RTOL * model.space_rtol, _RTOL)
         extremes = run.solution.extremes()
         #: The size of each of the run's unknowns at each compared time.
         self.sizes = scales_of(extremes.sizes, run.floor)
@@ -143,13 +151,13 @@ class OtherSolutions:
             over_range = difference.over_range(self._ranges)
             if over_range < _ASYMPTOTIC:
                 break
-            if coarsening <= 4 and near_will_do:
+            if coarsening <= _LAST_RETREAT and near_will_do:
                 return self._with_near()
-            if coarsening <= 4 and others.may_fall_back_on_finer and not is_smooth:
+            if coarsening <= _LAST_RETREAT and others.may_fall_back_on_finer and not is_smooth:
                 return self._with_finer(rough, avoided)
             if coarsening <= 2:
                 break
-            coarsening = max(coarsening / 8, 2.0)
+            coarsening = max(coarsening / _RETREAT, 2.0)
         unresolved = others.misses_data(self._model.axes) or over_range > _UNRESOLVED_BY_COARSER
         return self._with_coarser(coarsening, unresolved)
 
@@ -224,7 +232,7 @@ class OtherSolutions:
         return ComparedGrids(fine, self._solution, coarse, fine, at, 2.0, order, unresolved)
 
     def _points_in_layers(self, axis: Axis) -> Array:
-        """Return eight points in each cell of a line that holds a whole layer, or is beside one.
+        """Return some points in each cell of a line that holds a whole layer, or is beside one.
 
         Halving would show nothing there, since a limited flux gives the same step on both grids.
         """
@@ -235,4 +243,5 @@ class OtherSolutions:
         is_steep = patches.comm.max(is_steep)
         cells = np.flatnonzero(np.convolve(is_steep, np.ones(3), "same"))
         x = axis.all_points()
-        return np.ravel(x[cells, None] + np.diff(x)[cells, None] * np.arange(8) / 8)
+        shares = np.arange(_POINTS_IN_LAYER) / _POINTS_IN_LAYER
+        return np.ravel(x[cells, None] + np.diff(x)[cells, None] * shares)

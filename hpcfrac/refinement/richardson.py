@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpcfrac.arrays import Array
+from hpcfrac.refinement.measures import TINY
 
 #: What is assumed where the grids are too coarse, or the data too rough, for the scheme's order.
 FIRST_ORDER = 1.0
@@ -53,5 +54,5 @@ def order_of_three_grids(fine_gap: Array, coarse_gap: Array, ratio: float, forma
     between the first two solutions, and between the last two.
     """
     quotients = (2**_ORDERS - 1) * extrapolation_factor(ratio, _ORDERS)
-    observed = np.interp(coarse_gap / np.maximum(fine_gap, 1e-300), quotients, _ORDERS)
+    observed = np.interp(coarse_gap / np.maximum(fine_gap, TINY), quotients, _ORDERS)
     return np.where(observed > formal - _ORDER_SLACK, formal, observed)

@@ -36,6 +36,9 @@ from hpcfrac.runtime.comm import Comm
 _FLOOR_OVER_ATOL = 1e3  # no error in space is measured against less than this times time.atol
 _LEAST_MARGIN = 3.0  # the estimate of the error in time is at least this far above it
 _ROUNDING = 1e-12  # of an unknown: what a whole run may lose by rounding
+# An auxiliary solve is given up after this many slabs for each of the run's, and some spare ones.
+_SLABS_PER_SLAB = 4
+_SPARE_SLABS = 400
 
 
 def _chooses_grid(model: Model) -> bool:
@@ -167,7 +170,7 @@ class CheckedRun(ReducingRun):
             self._probe_errors = [0.0] * len(model.probes)
             return
         self.release_solver()
-        most_slabs = 4 * self.scheme.slabs + 400
+        most_slabs = _SLABS_PER_SLAB * self.scheme.slabs + _SPARE_SLABS
         estimator = SpatialErrorEstimator(
             model,
             self._output_at_compared_times(auxiliary_solver),
