@@ -25,9 +25,10 @@ from hpcfrac.problem.unresolvable import singular_points
 from hpcfrac.reduction.run import ReducingRun
 from hpcfrac.refinement import advice
 from hpcfrac.refinement.auxiliary import AuxiliarySolver, Report, silent
-from hpcfrac.refinement.estimator import RunOutput, SpatialErrorEstimator
+from hpcfrac.refinement.estimator import SpatialErrorEstimator
 from hpcfrac.refinement.measures import TINY
 from hpcfrac.refinement.mesh_selection import MeshSelector
+from hpcfrac.refinement.other_solutions import RunOutput
 from hpcfrac.refinement.probe_record import ProbeRecord
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.comm import Comm
@@ -35,6 +36,9 @@ from hpcfrac.runtime.comm import Comm
 _FLOOR_OVER_ATOL = 1e3  # no error in space is measured against less than this times time.atol
 _LEAST_MARGIN = 3.0  # the estimate of the error in time is at least this far above it
 _ROUNDING = 1e-12  # of an unknown: what a whole run may lose by rounding
+# An auxiliary solve is given up after this many slabs for each of the run's, and some spare ones.
+_SLABS_PER_SLAB = 4
+_SPARE_SLABS = 400
 
 
 def _chooses_grid(model: Model) -> bool:
@@ -166,7 +170,7 @@ class CheckedRun(ReducingRun):
             self._probe_errors = [0.0] * len(model.probes)
             return
         self.release_solver()
-        most_slabs = 4 * self.scheme.slabs + 400
+        most_slabs = _SLABS_PER_SLAB * self.scheme.slabs + _SPARE_SLABS
         estimator = SpatialErrorEstimator(
             model,
             self._output_at_compared_times(auxiliary_solver),
@@ -206,8 +210,21 @@ class CheckedRun(ReducingRun):
         self._samples = list(arrays.get("samples", ()))
         if "probe_record" in scalars:
             self._probe_record.restore(scalars["probe_record"])
-        if self._auxiliary_solver and not self._samples:  # a checkpoint of format 1 holds none
-            self._auxiliary_solver.skip_times_up_to(self.scheme.elapsed)
+        if self._auxiliary_solver:
+            self._skip_times_without_samples(self._auxiliary_solver)
+
+    def _skip_times_without_samples(self, auxiliary_solver: AuxiliarySolver) -> None:
+        """Leave out of the comparison the times that have passed, but whose samples are missing.
+
+        A checkpoint of format 1 holds none. Those that follow it hold only the later ones.
+        """
+        elapsed = self.scheme.elapsed
+        passed = auxiliary_solver.offsets[auxiliary_solver.offsets <= elapsed]
+        missing = len(passed) - len(self._samples)
+        if not self._samples:
+            auxiliary_solver.skip_times_up_to(elapsed)
+        elif missing > 0:
+            auxiliary_solver.skip_times_up_to(passed[missing - 1])
 
     def summary(self, status: str) -> dict[str, Any]:
         """Return the summary, which for a run on slabs has the estimate in space. Collective."""
