@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcfrac.arrays import Array, Indices
-from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.calculus import outermost
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.symbols import COORDINATES, highest_derivative, holds_u, unknown
+from hpcfrac.expressions.symbols import COORDINATES, highest_derivative, unknown
 from hpcfrac.grid.space import Space
 from hpcfrac.linear.vectors import EPS
 from hpcfrac.march.candidate import Candidate
@@ -74,14 +73,15 @@ def watched_parts(space: Space) -> list[tuple[StateSingularity, _Where]]:
     return parts
 
 
-def _jumping_capacities(space: Space) -> list[StateSingularity]:
-    """List the factors on terms in time that may jump as u passes some value."""
-    model, capacities = space.model, []
-    for index, equation in enumerate(space.powers.equations):
-        factors = equation.capacity
-        if any(map(holds_u, factors.atoms(f.positive, f.nonnegative, f.sign, f.floor))):
-            capacities += singularities_of(model, model.key(index, "alpha"), factors)
-    return capacities
+def _rough_capacities(space: Space) -> list[StateSingularity]:
+    """List the factors on terms in time that may jump or have a kink as u passes some value."""
+    model = space.model
+    return [
+        singularity
+        for index, equation in enumerate(space.powers.equations)
+        for singularity in singularities_of(model, model.key(index, "alpha"), equation.capacity)
+        if singularity.has_switches
+    ]
 
 
 def _source_slopes(space: Space) -> dict[int, Numeric]:
@@ -108,7 +108,7 @@ class StateEvents:
         self._space = plan.space
         self._comm = comm
         self._singularities = watched_parts(plan.space)
-        self._capacities = _jumping_capacities(plan.space)
+        self._capacities = _rough_capacities(plan.space)
         self._slopes = _source_slopes(plan.space)
         self._needs_coordinates = any(
             formula.has(*COORDINATES) for _, formula, _ in plan.model.formulas()
@@ -203,11 +203,11 @@ class StateEvents:
         return Switching(crossings=int(sum(counts)), first=earliest, dip=max(dips, default=0.0))
 
     def capacity_errors(self, candidate: Candidate) -> Array:
-        """Bound each unknown's error where the slab passes a jump of a capacity, on this rank.
+        """Bound each unknown's error where the slab passes a jump or a kink of a capacity.
 
-        Between the two nodes around the jump, u may have moved under the wrong capacity. Nothing
-        else shows that: u can be a smooth polynomial, and the capacity times its rate is
-        continuous. The heat that was not stored, or stored twice, stays lost.
+        The bounds are of this rank. Between the two nodes around that place, u may have moved
+        under the wrong capacity. Nothing else shows that: u can be a smooth polynomial, and the
+        capacity times its rate is continuous. The heat that was not stored stays lost.
         """
         errors = np.zeros(self._space.count)
         if self._capacities:
@@ -215,7 +215,7 @@ class StateEvents:
             points = self._coordinates(slice(None))
             for capacity in self._capacities:
                 path = self._state(capacity, slice(None), U, t)
-                steps = capacity.steps_across_jumps(path, points, _MOST_CONTRAST)
+                steps = capacity.steps_across_switches(path, points, _MOST_CONTRAST)
                 errors[capacity.unknowns] = np.maximum(errors[capacity.unknowns], steps)
         return errors
 

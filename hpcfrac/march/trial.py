@@ -122,12 +122,10 @@ class Trial:
         at_a_start = self.interval.offset == 0
         # Past alpha = 1 an impulse lasts in u's slope, long before u itself shows it.
         singular_data = timeline.data_vary and (at_a_start or instruments.plan.model.alpha > 1)
+        errors = instruments.events.capacity_errors(self.candidate)
         if singular_data or (timeline.hidden_roughness and not at_a_start):
-            errors = unseen_error(instruments.solver, instruments.slab, self.candidate)
-            if not at_a_start:
-                errors += instruments.events.capacity_errors(self.candidate)
-            return list(errors.tolist())
-        return [0.0] * len(self.record.peaks)
+            errors += unseen_error(instruments.solver, instruments.slab, self.candidate)
+        return list(errors.tolist())
 
     @cached_property
     def estimate(self) -> Estimate:

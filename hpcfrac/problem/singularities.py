@@ -22,7 +22,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.evaluate import Numeric, together
 from hpcfrac.expressions.operators import Operator
-from hpcfrac.expressions.smoothness import event_functions_of
+from hpcfrac.expressions.smoothness import event_functions_of, switch_of
 from hpcfrac.expressions.symbols import highest_derivative, holds_u, jets_in, remembered, unknown_of
 from hpcfrac.problem.model import Model
 
@@ -119,6 +119,10 @@ class StateSingularity:
         self.key = key
         self._part = model.numeric(part)
         self._event_functions = [model.numeric(event) for event in event_functions_of(part)]
+        switches = {switch_of(call) for call in part.atoms(f.Call)} - {None}
+        self._switches = [model.numeric(switch) for switch in filter(holds_u, switches)]
+        #: Whether it has a true jump or a kink, and not only a pole or a steep stretch.
+        self.has_switches = bool(self._switches)
         #: A piecewise linear function that only rises, or only falls, has kinks but no notch.
         self.monotone = len(jets_in(part)) == 1 and len(_directions(model, part)) <= 1
         self._names = [*(symbol.name for symbol in jets_in(part)), "t"]
@@ -141,12 +145,12 @@ class StateSingularity:
         values = levels.pop() if of_part else None
         return Track(path, points, list(map(np.ascontiguousarray, levels)), values)
 
-    def steps_across_jumps(self, path: Array, points: Points, most_contrast: float) -> Array:
-        """Return each unknown's largest step between two states on either side of a jump of the
-        part, times the jump relative to the part's lesser value, but at most `most_contrast`."""
+    def steps_across_switches(self, path: Array, points: Points, most_contrast: float) -> Array:
+        """Return each unknown's largest step between two states on either side of a jump or a kink,
+        times the part's change relative to its lesser value, but at most `most_contrast`."""
         crosses = np.zeros((path.shape[1], path.shape[2] - 1), bool)
-        for levels in self.track(path, points).levels:
-            crosses |= np.diff(np.sign(levels)) != 0
+        for pieces in self._all_at(self._switches, path, points):
+            crosses |= np.diff(pieces) != 0
         i, n = crosses.nonzero()
         sides = np.stack([path[:, i, n], path[:, i, n + 1]], axis=2)
         sizes = np.abs(self._at(self._part, sides, _some(points, i)))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from hpcfrac import HpcfracWarning, Problem, Slabs, SolverError, solve
+from hpcfrac import HpcfracWarning, Problem, Slabs, SolverError, Table, solve
 from hpcfrac.march import diagnosis
 from tests.reference import eigenvalue, heat, ml, uniform
 
@@ -239,3 +239,26 @@ def test_a_threshold_that_is_crossed_between_two_nodes_is_felt(text, term):
     expected = solve_ivp(lambda t, u: np.cos(t) - 50 * term(u[0]), (0, 3), [1.0], **steps).y[0, -1]
     assert abs(expected - 1 - np.sin(3)) > 1e-6
     assert solve(problem).u[-1, 0] == pytest.approx(expected, abs=1e-8)
+
+
+STEP_TABLE = Table(np.array([[-10, 1], [0.4, 50], [0.42, 1], [10, 1]]), interpolation="previous")
+
+
+@pytest.mark.parametrize(
+    ("capacity", "rtol", "stored"),
+    [
+        ("steps(u)", 1e-8, 49 * 0.02),
+        ("1 + 100*max(0, 1 - 100*abs(u - 0.9))", 1e-6, 1.0),
+        ("1 + 100*max(0, 1 - 100*abs(u - 0.41))", 1e-5, 1.0),
+        ("where(u > 1e-5, 1, 100)", 1e-8, 99e-5),  # before the first slab's first node
+    ],
+)
+def test_the_heat_in_a_step_or_a_peak_of_a_capacity_is_stored(capacity, rtol, stored):
+    problem = Problem(
+        equations={"u": f"({capacity})*u_t = 1"},
+        tables={"steps": STEP_TABLE} if "steps" in capacity else {},
+        t=(0, 3),
+        times=7,
+        time=Slabs(rtol=rtol),
+    )
+    assert solve(problem).u[-1] == pytest.approx(3 - stored, rel=rtol)
