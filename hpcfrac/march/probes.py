@@ -8,6 +8,7 @@ every reading, and the parts are summed.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,8 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.block import DenseOutput
+from hpcfrac.block import DenseOutput, Term
+from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import AXES, COORDINATES, jets_in, unknown_of
 from hpcfrac.grid.interpolation import Interpolation
 from hpcfrac.grid.quadrature import CellQuadrature
@@ -24,6 +26,8 @@ from hpcfrac.problem.discontinuities import coefficient_cuts, jumps_of
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.probes import Reading, at_point, integral, through_face
 from hpcfrac.system.parts import System
+
+_NO_JUMP = 1e-12  # of the solution's size: what rounding leaves between two equal values
 
 
 def _subject(reading: Expr) -> tuple[int, str]:
@@ -68,6 +72,7 @@ class Probes:
         model = plan.model
         self._space = plan.space
         self._diagnostics = system.diagnostics
+        self._equations = system.equations
         self._comm = system.equations.comm
         readings = sorted(sympy.Tuple(*model.probes.values()).atoms(Reading), key=str)
         #: The symbol that stands for each reading in the probes' formulas.
@@ -81,6 +86,8 @@ class Probes:
             for r in readings
             if r.func == integral
         }
+        fluxes = [model.equations[_subject(r)[0]].K for r in readings if r.func == through_face]
+        self._reads_fluxes_of_state = bool(fluxes) and not sympy.Tuple(*fluxes).has(TimeCall)
         #: Each flux at the time nodes of the latest block, and the weights from those to any time.
         self._fluxes: dict[Expr, Array] = {}
         self._weights_in_time: Callable[[Array], Array] = np.zeros_like
@@ -96,6 +103,29 @@ class Probes:
                 unknown, _ = _subject(reading)
                 face = Face(int(reading.args[1]))
                 self._fluxes[reading] = self._diagnostics.face_flux(V, unknown, face)
+
+    def take_start(self, start: DenseOutput, first: DenseOutput, V: Array) -> None:
+        """Record the fluxes at t0, from the `start` and the `first` block, as for `take`.
+
+        The solution is singular there, so its fluxes cannot be extrapolated back. Instead u is held
+        at its initial values, and only the data are. A flux with a term in time is the exception.
+        What the cells of a Dirichlet face store counts too, unless their values jump at t0.
+        """
+        if not self._reads_fluxes_of_state:
+            return self.take(first, V)
+        equations, block, at_t0 = self._equations, self._equations.block, np.zeros(1)
+        U = np.repeat(start.at(at_t0).T, V.shape[1], axis=1)
+        given = np.zeros(len(U), bool) if self._space.free is None else ~self._space.free
+        values = equations.to_state(V)[given]
+        jumps = np.abs(values @ first.interpolation(at_t0).T - U[given]).max(initial=0.0)
+        jump, size = self._comm.max([jumps, np.abs(U).max()])
+        if jump <= _NO_JUMP * size:
+            U[given] = values
+            return self.take(first, equations.to_iterate(U))
+        absent = tuple(Term(np.zeros((equations.N, equations.N)), None) for _ in block.terms)
+        equations.bind(replace(block, terms=absent))
+        self.take(first, equations.to_iterate(U))
+        equations.bind(block)
 
     def __call__(self, values: Array, offsets: Array) -> Array:
         """Return the probes, (times, probes), at offsets from t0 in the latest block. Collective.

@@ -231,9 +231,10 @@ class Run:
                     return False
                 residuals = self.monitor.enter(step.residuals, step.block.steps)
             with self.clock.stage("output"):
-                self._probes.take(step.dense_output, step.V)
                 if not self._output.emitted and self.plan.output[1][0] <= 0:
+                    self._probes.take_start(self.start, step.dense_output, step.V)
                     emit(self.start, np.zeros(0), residuals[..., :0])
+                self._probes.take(step.dense_output, step.V)
                 emit(step.dense_output, step.block.times, residuals)
                 end = np.array([step.dense_output.end])
                 self._check_range(step.dense_output, end, at_outputs=False)
