@@ -23,6 +23,7 @@ from hpcfrac.refinement.other_solutions import ComparedGrids, OtherSolutions, Ru
 
 _CLEAR = 3.0  # times the noise: a difference that can be relied on
 _NEGLIGIBLE = 3e-7  # a relative error that need not be known closely
+_LEFT_IN_A_BOX = 0.01  # of the run's rtol: what its inexact solves or its basis leave at any point
 _BY_VARIATION = 0.5  # of a quantity's size: a scale below this is reported as its variation
 
 
@@ -124,8 +125,9 @@ class SpatialErrorEstimator:
         worst = WorstError.among(
             np.where(unknowns.gap > noise, relative, 0.0), scales < _BY_VARIATION * extremes.sizes
         )
+        everywhere = _LEFT_IN_A_BOX * self._least_rtol if len(self._model.axes) > 1 else 0.0
         of_no_account = probe_noise(
-            share, auxiliary.sensitivities, self._solution.probes, probe_errors
+            share, auxiliary.sensitivities, self._solution.probes, probe_errors, everywhere
         )
         clear_of_probes = np.where(probes.gap > of_no_account, relative_of_probes, 0.0)
         varies = of_probes < _BY_VARIATION * run.probe_extremes.sizes

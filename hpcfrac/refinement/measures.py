@@ -103,17 +103,20 @@ def probe_scales(extremes: Extremes, start: Array | None, errors: Array) -> Arra
     return np.asarray(np.where(varies, np.fmin(variation, extremes.sizes), extremes.sizes) + TINY)
 
 
-def probe_noise(share: float, sensitivities: Array, probes: Array, errors: Array) -> Array:
+def probe_noise(
+    share: float, sensitivities: Array, probes: Array, errors: Array, everywhere: float = 0.0
+) -> Array:
     """Return, for each probe, the difference between grids that says nothing of its error.
 
     `share` of the unknowns' sizes is error in time. `probes` and their estimated `errors` are
     (times, probes). A small probe that is mostly error is taken to be zero, as a sealed wall's
     slope is, and no difference counts. One on which the grids roughly agree is in a tail, where
-    the errors in time are small too.
+    the errors in time are small too. But the share `everywhere` is left even there, by solves that
+    stop short of rounding, and a probe below that is zero.
     """
     sizes = np.abs(np.nan_to_num(probes)).max(axis=0, initial=0.0)
     largest = errors.max(axis=0, initial=0.0)
-    is_zero = (largest > sizes / 2) | (sizes < _ROUNDED_PROBE * sensitivities)
+    is_zero = (largest > sizes / 2) | (sizes < max(_ROUNDED_PROBE, everywhere) * sensitivities)
     of_small = np.where(is_zero, np.inf, share * _TAIL * sizes)
     return np.where(sizes < _SMALL_PROBE * sensitivities, of_small, share * sensitivities)
 

@@ -27,6 +27,7 @@ from hpcfrac.refinement.smoothness import Smoothness
 
 # Differences between grids, as shares of the solution's range.
 _ASYMPTOTIC = 0.03  # below this, errors fall at the scheme's order
+_IN_DOUBT = 0.002  # from a near grid: at an order below 1, this would be an error of 1%
 _UNRESOLVED_BY_FINER = 0.5  # above this, the difference may be the least part of the error
 _UNRESOLVED_BY_COARSER = _UNRESOLVED_BY_FINER / 3
 _STEEP = 0.2  # a change by this much within one cell is a layer that the grid does not resolve
@@ -194,16 +195,25 @@ class OtherSolutions:
     def _with_near(self) -> ComparedGrids:
         """Return the run's solution, which is smooth, with that on the near grid.
 
-        The error is then about their difference over the order, so it matters little if drift or a
-        probe lowers that. The grids share few nodes, so the run is interpolated two orders higher.
+        The error is then about their difference over the order, which upwinding may lower to 1, and
+        a probe further. So where that could hide an error worth a warning, the order is observed.
+        The grids share few nodes, so the solutions are interpolated two orders higher.
         """
         axes, ratio = self._others.near()
         near = self._solve(axes)
         own = replace(self._solution, order=self._solution.order + 2)
-        over_range = Difference.of(own, near, axes).over_range(self._ranges)
+        difference = Difference.of(own, near, axes)
+        over_range = difference.over_range(self._ranges)
         order = self._model.order if over_range < _ASYMPTOTIC else 2.0  # the least of any scheme
+        probe_sizes = np.nan_to_num(self._run.probe_extremes.sizes)
+        gaps = np.abs(difference.probes)
+        probe_in_doubt = (gaps > _IN_DOUBT * probe_sizes) & (gaps < _ASYMPTOTIC * probe_sizes)
+        coarse = None
+        if _IN_DOUBT < over_range < _ASYMPTOTIC or probe_in_doubt.any():
+            coarse = self._third_grid(2 * ratio)
+        middle = replace(near, order=own.order)
         return ComparedGrids(
-            own, near, None, near, axes, ratio, order, over_range > _UNRESOLVED_BY_FINER
+            own, middle, coarse, near, axes, ratio, order, over_range > _UNRESOLVED_BY_FINER
         )
 
     def _with_finer(self, rough: bool, avoided: Sequence[SingularPoint]) -> ComparedGrids:

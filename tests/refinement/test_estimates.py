@@ -258,3 +258,51 @@ def test_a_tolerance_that_no_grid_meets_is_said_before_any_solve(monkeypatch):
     with warnings.catch_warnings(), pytest.raises(HpcfracWarning, match="a point source"):
         warnings.simplefilter("error")
         solve(load(CASES / "slow/well.toml"))
+
+
+def test_the_first_order_of_upwinding_is_seen():
+    problem = Problem(
+        equations={"u": "u_t = 0.002*u_xx - u_x"},
+        initial={"u": "sin(2*pi*x)"},
+        periodic=True,
+        x=(0, 1),
+        t=(0, 1),
+    )
+    with pytest.warns(HpcfracWarning, match="error in space"):
+        solution = solve(problem)
+    t = solution.t[:, None]
+    exact = np.exp(-0.008 * np.pi**2 * t) * np.sin(2 * np.pi * (solution.x - t))
+    error = np.abs(solution.u - exact).max()
+    assert solution.summary["space_error_estimate"] == pytest.approx(error, rel=0.3)
+
+
+def test_a_flux_of_half_order_beside_a_singular_source_is_seen():
+    problem = Problem(
+        equations={"u": "u_t = u_xx + x^-0.5"},
+        all={"u": 0},
+        x=(0, 1),
+        t=(0, 3),
+        times=2,
+        M=399,
+        probes={"J": "flux(u, left)"},
+    )
+    with pytest.warns(HpcfracWarning, match="the probe J"):
+        solution = solve(problem)
+    assert_knows_its_error(solution, "J", -4 / 3)  # of the steady u = 4/3 (x - x^1.5)
+
+
+def test_a_probe_that_the_front_has_not_reached_raises_no_alarm():
+    problem = Problem(
+        equations={"u": "u_t = 0.01*laplace(u)"},
+        x=(0, 1),
+        y=(0, 1),
+        t=(0, 0.5),
+        M=101,
+        times=6,
+        all={"flux": 0},
+        left={"u": 1},
+        probes={"far": "u(0.9, 0.5)"},
+        time=Slabs(rtol=1e-6),
+    )
+    solution = solve(problem)
+    assert not solution.summary["warnings"] and abs(solution["far"][-1]) < 1e-8
