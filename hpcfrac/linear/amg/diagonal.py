@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.runtime.jit import inner, kernel
+from hpcfrac.runtime.simd import pointer
 
 
 @kernel("index1 index1 i i outindex1")
@@ -52,6 +55,17 @@ def _gauss_jordan(work: Array) -> None:
             factor = work[i, e] * (i != e)  # zero for the pivot's own row
             for j in range(2 * block_size):
                 work[i, j] -= factor * work[e, j]
+
+
+@inner
+def _by_cramer(work: Any) -> None:
+    """Set B to minus the inverse of A, or to zero if it has none, in ``[A, B]`` with two rows."""
+    upper = 1 / (_size(work[0]) + _size(work[1]) + 1e-300)  # so that nothing overflows
+    lower = 1 / (_size(work[4]) + _size(work[5]) + 1e-300)
+    a, b, c, d = work[0] * upper, work[1] * upper, work[4] * lower, work[5] * lower
+    inverse = _reciprocal(a * d - b * c)
+    work[2], work[3] = -d * inverse * upper, b * inverse * lower
+    work[6], work[7] = c * inverse * upper, -a * inverse * lower
 
 
 @kernel("index1 index1 in1 index1 complex2 complex3 complex2 out2")
@@ -106,7 +120,10 @@ def invert_blocks(
                     row = (first + e) * components + p
                     for k in range(marks[2 * row], marks[2 * row + 1]):
                         work[e, columns[k] - first] += values[k] * coefficients[p, m]
-            _gauss_jordan(work)
+            if block_size == 2:
+                _by_cramer(pointer(work))
+            else:
+                _gauss_jordan(work)
             for e in range(block_size):
                 for j in range(block_size):
                     entry = out[point, e * block_size + j, m] = work[e, block_size + j]
