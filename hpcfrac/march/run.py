@@ -34,6 +34,7 @@ from hpcfrac.problem.model import Model
 from hpcfrac.runtime import resources
 from hpcfrac.runtime.clock import Clock
 from hpcfrac.runtime.comm import Comm
+from hpcfrac.runtime.compiling import load_all
 from hpcfrac.runtime.heap import huge_pages
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.runtime.launcher import THREAD_VARIABLES
@@ -194,7 +195,7 @@ class Run:
         kernels = [*system.equations.kernels(), *system.diagnostics.kernels()]
         kernels += self._linear_kernels()
         kernels += [enter, *kernels_of_march(self.plan)] if self.plan.marches else [enter]
-        self.comm.root_first(lambda: [kernel.load() for kernel in kernels])
+        self.comm.root_first(partial(load_all, kernels, may_share=self.comm.size == 1))
         linear.load_libraries()
 
     def _linear_kernels(self) -> list[Kernel]:

@@ -169,6 +169,16 @@ class Kernel:
             self._variants[lanes] = Kernel(self._function, self._signature, lanes)
         return self._variants[lanes]
 
+    @property
+    def is_loaded(self) -> bool:
+        return self._compiled is not None
+
+    @property
+    def importable_name(self) -> str | None:
+        """Its module, function and lanes as "module:function:lanes". A generated one has none."""
+        module, function = self._function.__module__, self._function.__name__
+        return f"{module}:{function}:{self._lanes}" if module.startswith("hpcfrac.") else None
+
     def load(self) -> Any:
         """Return the compiled function: from memory, else from the cache, else by compiling it."""
         if self._compiled is None:

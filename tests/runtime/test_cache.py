@@ -1,8 +1,11 @@
 """The cache of compiled kernels, which rests on private parts of Numba and fails silently."""
 
 import sys
+from contextlib import ExitStack
 
 from hpcfrac.cli.progress import Progress
+from hpcfrac.linear.vectors import magnitude
+from hpcfrac.runtime import compiling
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.runtime.jit import generated
 from tests.processes import python, succeed
@@ -41,3 +44,21 @@ def test_compiling_is_announced_on_a_terminal(folder, monkeypatch, capsys):
         with Progress(Comm(), quiet=False).showing():
             assert kernel(2.0) == 6
         assert capsys.readouterr().err.count("compiling") == announcements
+
+
+def test_what_a_helper_compiles_is_found_in_the_cache(folder):
+    env = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    succeed(python("-m", "hpcfrac.runtime.compiling", magnitude.importable_name), env=env)
+    static, _ = succeed(python("-c", SCRIPT), env=env).summary
+    assert static == 0
+
+
+def test_kernels_are_compiled_though_no_helper_can_start(folder, monkeypatch):
+    monkeypatch.setattr(sys, "executable", str(folder / "missing"))
+    monkeypatch.setattr(compiling, "_idle_cores", lambda: 1)
+    with ExitStack() as stack:
+        compiling._start_helpers([magnitude] * 6, stack)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))
+    kernel = generated(f"def evaluate(x):\n    return 4 * x  # {folder}\n", "f")
+    compiling.load_all([kernel], may_share=True)
+    assert kernel.is_loaded and kernel(2.0) == 8
