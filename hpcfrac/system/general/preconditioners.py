@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.linear.time_modes import ModeCache, Modes
+from hpcfrac.system.general import kernels
 from hpcfrac.system.general.equations import GraphEquations
 from hpcfrac.system.preconditioners.time_modes import (
     ComplexSolve,
@@ -15,6 +16,8 @@ from hpcfrac.system.preconditioners.time_modes import (
     InModes,
     TimeDiagonalisation,
 )
+
+_NOTHING = np.empty((0, 0))  # stands for an absent array in a kernel
 
 
 class GraphModes(TimeDiagonalisation):
@@ -53,10 +56,19 @@ class GraphModes(TimeDiagonalisation):
         ]
         return np.vstack([np.ones_like(shifts), *symbols])
 
+    def _multiply(self, values: Array, matrix: Array, out: Array) -> None:
+        """Transform to or from the modes. On such thin arrays our kernel is twice as fast as the
+        BLAS, but it takes only square matrices."""
+        if values.shape == out.shape and values.flags.c_contiguous:
+            timed = kernels.timed.for_lanes(self._equations.program.lanes)
+            timed(out, values, _NOTHING, np.ascontiguousarray(matrix), _NOTHING, _NOTHING.ravel())
+        else:
+            np.matmul(values, matrix, out=out)
+
     def factor(self) -> None:
         self._solvers = []  # free the old factors first
         self._solvers = [
-            InModes(modes, self._factor_in_space(self._coefficients(modes.shifts)))
+            InModes(modes, self._factor_in_space(self._coefficients(modes.shifts)), self._multiply)
             for modes in self._groups()
         ]
 

@@ -40,10 +40,14 @@ class InModes:
 
     modes: Modes
     in_space: ComplexSolve
+    #: It writes the product of its first two arguments to the third.
+    multiply: Callable[[Array, Array, Array], object] = np.matmul
 
     def solve(self, right: Array, out: Array) -> None:
-        solved = self.in_space((right @ self.modes.into_lanes).view(complex))
-        np.matmul(solved.view(float), self.modes.out_of_lanes, out=out)
+        in_modes = np.empty((len(right), self.modes.into_lanes.shape[1]))
+        self.multiply(right, self.modes.into_lanes, in_modes)
+        solved = self.in_space(in_modes.view(complex))
+        self.multiply(solved.view(float), self.modes.out_of_lanes, out)
 
 
 def by_band(solve: Callable[[Array], Array]) -> ComplexSolve:
