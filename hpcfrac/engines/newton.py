@@ -35,6 +35,7 @@ _CURVATURE = 300.0  # times the square of a first step: a bound on the second, i
 _UNMOVED = 1e-6  # a step after which the exact Jacobian's factors still serve
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 _CHORD_RATE = 0.2  # the ratio of successive steps up to which chord steps are worth going on with
+_CHORD_MARGIN = 2.0  # by which that ratio may rise from one step to the next
 _STAGNANT = 0.7  # the ratio of successive steps from which they count as no longer shrinking
 _SPOILED = 0.05  # a ratio that shows the direct solve of a linear equation to be inaccurate
 _AT_ROUNDING = 1e-12  # a step that is taken for rounding as soon as it no longer shrinks
@@ -267,8 +268,9 @@ class NewtonIteration:
         else:
             self.linearise(V)
             self.record_solve(1, True)
-        if not self._linear.direct:
-            self._forcing = _CHORD_RATE
+        if not self._linear.direct:  # then the steps shrink linearly, at about their rate so far
+            seen = _CHORD_MARGIN * self._contraction() if len(self._sizes) > 1 else 1.0
+            self._forcing = min(seen, _CHORD_RATE)
 
     def linearise(self, V: Array) -> None:
         """Bring the Jacobian, and as far as needed the preconditioner, up to date with V."""
