@@ -22,6 +22,7 @@ FIRST_ORDER = 1.0
 #: the blocks of a checkerboard with a contrast of 100, the order is about this.
 LOWEST_ORDER = 0.25
 _ORDER_SLACK = 0.25  # an observed order that is this near the scheme's counts as the scheme's
+_ORDER_SLACK_IF_NEAR = 0.5  # two grids that differ by less than a halving show it less sharply
 _ORDERS = np.linspace(LOWEST_ORDER, 6, 116)
 
 _Order = TypeVar("_Order", float, Array)
@@ -55,4 +56,5 @@ def order_of_three_grids(fine_gap: Array, coarse_gap: Array, ratio: float, forma
     """
     quotients = (2**_ORDERS - 1) * extrapolation_factor(ratio, _ORDERS)
     observed = np.interp(coarse_gap / np.maximum(fine_gap, TINY), quotients, _ORDERS)
-    return np.where(observed > formal - _ORDER_SLACK, formal, observed)
+    slack = _ORDER_SLACK if ratio >= 2 else _ORDER_SLACK_IF_NEAR
+    return np.where(observed > formal - slack, formal, observed)
