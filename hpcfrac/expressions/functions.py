@@ -239,12 +239,20 @@ def power(base: Expr, exponent: Expr, parity: Expr) -> Expr:
     return continued(base, exponent, parity)
 
 
+def _off_zero(base: Expr) -> Expr:
+    """Keep an expression off zero, by as much as its rounding may hide.
+
+    A difference, as in (1 - u)^m, is zero as soon as it is below rounding. So is a product of one.
+    """
+    if base.is_Mul:
+        base = sympy.Mul(*(_off_zero(arg) if arg.is_Add else arg for arg in base.args))
+    return off_zero(base, NEAR_ZERO + 1e-16 * abs(base.as_coeff_Add()[0]))
+
+
 def power_slope(base: Expr, exponent: Expr, parity: Expr) -> Expr:
     """Return `power` for use in a derivative, with the base kept off zero if that is a pole."""
     safe = exponent.is_Number and exponent >= 0
-    # A difference, as in (1 - u)^m, is zero as soon as it is below rounding.
-    small = NEAR_ZERO + 1e-16 * abs(base.as_coeff_Add()[0])
-    return power(base if safe else off_zero(base, small), exponent, parity)
+    return power(base if safe else _off_zero(base), exponent, parity)
 
 
 def _fold(node: type[Call]) -> Callable[..., Expr]:
