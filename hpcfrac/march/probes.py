@@ -17,6 +17,7 @@ from sympy import Expr
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import DenseOutput, Term
+from hpcfrac.errors import InputError
 from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import AXES, COORDINATES, jets_in, unknown_of
 from hpcfrac.grid.interpolation import Interpolation
@@ -27,6 +28,7 @@ from hpcfrac.problem.faces import Face
 from hpcfrac.problem.probes import Reading, at_point, integral, through_face
 from hpcfrac.system.parts import System
 
+_JUST_AFTER = 1e-100  # of the first block: by then even t^0.1 has not left its value at t0
 _NO_JUMP = 1e-12  # of the solution's size: what rounding leaves between two equal values
 
 
@@ -115,15 +117,25 @@ class Probes:
             return self.take(first, V)
         equations, block, at_t0 = self._equations, self._equations.block, np.zeros(1)
         U = np.repeat(start.at(at_t0).T, V.shape[1], axis=1)
-        given = np.zeros(len(U), bool) if self._space.free is None else ~self._space.free
-        values = equations.to_state(V)[given]
+        at_start = block
+        if self._space.free is not None:
+            given = ~self._space.free
+            values = equations.to_state(V)[given]
+        else:
+            given, values = np.zeros(len(U), bool), U[:0]
         jumps = np.abs(values @ first.interpolation(at_t0).T - U[given]).max(initial=0.0)
-        jump, size = self._comm.max([jumps, np.abs(U).max()])
-        if jump <= _NO_JUMP * size:
+        jump, size, has_rows = self._comm.max([jumps, np.abs(U).max(), given.any()])
+        if jump > _NO_JUMP * size:
+            absent = Term(np.zeros((equations.N, equations.N)), None)
+            at_start = replace(block, terms=(absent,) * len(block.terms))
+        elif has_rows:
             U[given] = values
-            return self.take(first, equations.to_iterate(U))
-        absent = tuple(Term(np.zeros((equations.N, equations.N)), None) for _ in block.terms)
-        equations.bind(replace(block, terms=absent))
+        elif any(condition.is_dirichlet for condition in self._space.model.conditions):
+            at_start = replace(block, times=_JUST_AFTER * block.times)  # to hold those values too
+        try:
+            equations.bind(at_start)
+        except InputError:  # the data have no value so early
+            equations.bind(block)
         self.take(first, equations.to_iterate(U))
         equations.bind(block)
 

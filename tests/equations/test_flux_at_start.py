@@ -28,6 +28,12 @@ def test_a_low_order(order, grid):
     assert flux == pytest.approx(-np.pi, rel=1e-4)
 
 
+@pytest.mark.parametrize("grid", [{}, {"points": {"x": "s"}}], ids=["tuned", "general"])
+def test_a_wall_that_rises_like_a_root(grid):
+    flux = flux_at_start("caputo(u, 0.1) = u_xx", "sin(pi*x)", "t^0.1", **grid)
+    assert flux == pytest.approx(-np.pi, rel=1e-4)
+
+
 def test_a_wall_that_moves_keeps_the_second_order():
     flux = flux_at_start("u_t = u_xx", "exp(x)", "exp(x + t)", points={"x": "s"})
     assert flux == pytest.approx(-1, rel=2e-5)
