@@ -15,9 +15,11 @@ from contextlib import ExitStack, suppress
 from importlib import import_module
 
 from hpcfrac.runtime.jit import Kernel
+from hpcfrac.runtime.resources import node_memory
 
 _KERNELS_FOR_A_HELPER = 6  # it takes as long to start as three take to compile
-_MOST_HELPERS = 3  # each takes about 200 MB
+_MOST_HELPERS = 3
+_ROOM_FOR_A_HELPER = 10**9  # bytes. It takes a quarter of that, and must not crowd out the run
 
 
 def _idle_cores() -> int:
@@ -28,7 +30,8 @@ def _idle_cores() -> int:
 def _start_helpers(kernels: Sequence[Kernel], stack: ExitStack) -> None:
     """Start processes that compile the kernels, last first. They end when `stack` is closed."""
     names = [name for kernel in reversed(kernels) if (name := kernel.importable_name)]
-    count = min(_idle_cores(), len(names) // _KERNELS_FOR_A_HELPER, _MOST_HELPERS)
+    by_memory = node_memory() // _ROOM_FOR_A_HELPER
+    count = min(_idle_cores(), len(names) // _KERNELS_FOR_A_HELPER, by_memory, _MOST_HELPERS)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
     quiet = subprocess.DEVNULL
     for k in range(count):
@@ -45,12 +48,12 @@ def _start_helpers(kernels: Sequence[Kernel], stack: ExitStack) -> None:
 
 
 def load_all(kernels: Sequence[Kernel], may_share: bool) -> None:
-    """Load the kernels. If it `may_share` the work, do so once one is not in the cache."""
+    """Load the kernels. If it `may_share` the work, do so once one was new to the cache."""
     waiting = [kernel for kernel in dict.fromkeys(kernels) if not kernel.is_loaded]
     with ExitStack() as stack:
         for k, kernel in enumerate(waiting):
-            was_compiled = kernel.load().stats.cache_misses
-            if may_share and was_compiled and kernel.importable_name:
+            kernel.load()
+            if may_share and kernel.was_saved and kernel.importable_name:
                 may_share = False
                 _start_helpers(waiting[k + 1 :], stack)
 

@@ -82,6 +82,8 @@ _ARGUMENT_TYPES = {
 class _ForgivingCache(caching.FunctionCache):
     """Numba's cache on disk, except that a failure to read or write it only costs time."""
 
+    has_saved = False
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # The base class first imports every part of Numba, which only compilation needs.
         with suppress(Exception):
@@ -94,6 +96,7 @@ class _ForgivingCache(caching.FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
+            self.has_saved = True
 
 
 @cache
@@ -172,6 +175,11 @@ class Kernel:
     @property
     def is_loaded(self) -> bool:
         return self._compiled is not None
+
+    @property
+    def was_saved(self) -> bool:
+        """Whether this process had to compile it, and could write it to the cache."""
+        return bool(getattr(self.load()._cache, "has_saved", False))
 
     @property
     def importable_name(self) -> str | None:

@@ -1,7 +1,9 @@
 """The cache of compiled kernels, which rests on private parts of Numba and fails silently."""
 
 import sys
-from contextlib import ExitStack
+from unittest.mock import Mock
+
+import pytest
 
 from hpcfrac.cli.progress import Progress
 from hpcfrac.linear.vectors import magnitude
@@ -53,12 +55,34 @@ def test_what_a_helper_compiles_is_found_in_the_cache(folder):
     assert static == 0
 
 
-def test_kernels_are_compiled_though_no_helper_can_start(folder, monkeypatch):
+def stand_ins(loaded, saved):
+    return [
+        Mock(
+            is_loaded=False,
+            was_saved=saved,
+            importable_name=f"kernel{k}",
+            load=lambda k=k: loaded.append(k),
+        )
+        for k in range(8)
+    ]
+
+
+@pytest.mark.parametrize(("saved", "memory", "helpers"), [(1, 9e9, 1), (0, 9e9, 0), (1, 5e8, 0)])
+def test_helpers_need_a_cache_and_memory_and_are_ended(monkeypatch, saved, memory, helpers):
+    loaded, start = [], Mock()
+    monkeypatch.setattr(compiling, "_idle_cores", lambda: 3)
+    monkeypatch.setattr(compiling, "node_memory", lambda: int(memory))
+    monkeypatch.setattr(compiling.subprocess, "Popen", start)
+    compiling.load_all(stand_ins(loaded, saved), may_share=True)
+    assert loaded == list(range(8))
+    assert start.call_count == start.return_value.kill.call_count == helpers
+    for call in start.call_args_list:
+        assert call.args[0][3:] == [f"kernel{k}" for k in range(7, 0, -1)]
+
+
+def test_kernels_are_loaded_though_no_helper_can_start(folder, monkeypatch):
+    loaded = []
     monkeypatch.setattr(sys, "executable", str(folder / "missing"))
     monkeypatch.setattr(compiling, "_idle_cores", lambda: 1)
-    with ExitStack() as stack:
-        compiling._start_helpers([magnitude] * 6, stack)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))
-    kernel = generated(f"def evaluate(x):\n    return 4 * x  # {folder}\n", "f")
-    compiling.load_all([kernel], may_share=True)
-    assert kernel.is_loaded and kernel(2.0) == 8
+    compiling.load_all(stand_ins(loaded, saved=True), may_share=True)
+    assert loaded == list(range(8))
