@@ -31,7 +31,9 @@ TO_ROUNDING = 1e-15
 """The target of a solve that should give every digit."""
 
 _LEAST_REMAINDER = 1e-5  # the share of a step that is taken to remain, unless `smooth`
-_CURVATURE = 300.0  # times the square of a first step: a bound on the second, if `smooth`
+# Times the square of a first step, what a `smooth` equation's second is taken to be. It is about 1
+# where u changes everywhere; the rest allows for a change that lies at few of the points.
+_CURVATURE = 300.0
 _UNMOVED = 1e-6  # a step after which the exact Jacobian's factors still serve
 _CHORD = 0.02  # a step after which the Jacobian has changed less than the preconditioner misses it
 _CHORD_RATE = 0.2  # the ratio of successive steps up to which chord steps are worth going on with

@@ -198,6 +198,7 @@ class Plan:
         `keeps_slabs` says that the caller holds on to every slab, for dense output.
         """
         linear = LinearStrategy(system, LinearOptions())
+        structure = system.equations.structure
         vectors = 3.0 + system.equations.work_vectors()  # the iterate, the residual and the step
         if engine == "petsc":
             vectors += 1  # a line search's
@@ -205,6 +206,8 @@ class Plan:
             vectors += 1  # the part of u that they give
         if self.marches:
             vectors += 2 if linear.inexact else 6  # for judging a slab
+            if not system.equations.linear or (linear.inexact and not structure.separable):
+                vectors += 1  # the last slab, from which Newton's first iterate is extrapolated
             if keeps_slabs:
                 vectors += _KEPT_SLABS
         values = vectors * self.N * self.space.rows + self._history_values * self.space.term_points

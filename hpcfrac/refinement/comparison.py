@@ -174,7 +174,7 @@ def of_unknowns(
     gap = difference.sizes
     coarse_gap = third.middle_less_coarse.sizes
     at_a_point = third.order_at_a_point(ratio, formal, noise)
-    if ratio < 2:  # a near grid serves only a smooth solution, for which the two orders are one
+    if richardson.is_near(ratio):  # then the solution is smooth, and the two orders are one
         return Convergence.at_order(gap, ratio, at_a_point)
     error = gap * richardson.extrapolation_factor(ratio, at_a_point)
     coarse_error = coarse_gap * richardson.extrapolation_factor(2.0, at_a_point)

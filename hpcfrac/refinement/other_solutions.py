@@ -204,7 +204,7 @@ class OtherSolutions:
         own = replace(self._solution, order=self._solution.order + 2)
         difference = Difference.of(own, near, axes)
         over_range = difference.over_range(self._ranges)
-        order = self._model.order if over_range < _ASYMPTOTIC else 2.0  # the least of any scheme
+        order = self._model.order if over_range < _ASYMPTOTIC else 2.0  # it warns at any order
         probe_sizes = np.nan_to_num(self._run.probe_extremes.sizes)
         gaps = np.abs(difference.probes)
         probe_in_doubt = (gaps > _IN_DOUBT * probe_sizes) & (gaps < _ASYMPTOTIC * probe_sizes)

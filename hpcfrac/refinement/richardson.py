@@ -28,6 +28,11 @@ _ORDERS = np.linspace(LOWEST_ORDER, 6, 116)
 _Order = TypeVar("_Order", float, Array)
 
 
+def is_near(ratio: float) -> bool:
+    """Say whether spacings in this ratio are those of a run and of its near grid."""
+    return ratio < 2
+
+
 def extrapolation_factor(refinement: float, order: _Order) -> _Order:
     """Return F such that u + F (v - u) is the limit of ever finer grids.
 
@@ -56,5 +61,5 @@ def order_of_three_grids(fine_gap: Array, coarse_gap: Array, ratio: float, forma
     """
     quotients = (2**_ORDERS - 1) * extrapolation_factor(ratio, _ORDERS)
     observed = np.interp(coarse_gap / np.maximum(fine_gap, TINY), quotients, _ORDERS)
-    slack = _ORDER_SLACK if ratio >= 2 else _ORDER_SLACK_IF_NEAR
+    slack = _ORDER_SLACK_IF_NEAR if is_near(ratio) else _ORDER_SLACK
     return np.where(observed > formal - slack, formal, observed)

@@ -1,11 +1,13 @@
 """Newton's first iterate, extrapolated from the last slab."""
 
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from hpcfrac import Problem, Slabs, solve
+from hpcfrac.engines.newton import NewtonIteration, NewtonOptions, Verdict
 from hpcfrac.march import stepper
 from hpcfrac.march.prediction import extrapolated
 from hpcfrac.runtime.comm import Comm
@@ -48,3 +50,15 @@ def test_a_useless_extrapolation_costs_no_slab(monkeypatch):
     solution = solve(problem)
     assert solution.u[-1] == pytest.approx(3 ** np.exp(-2), rel=1e-9)
     assert solution.summary["slabs"] == slabs
+
+
+@pytest.mark.parametrize(
+    ("step", "smooth", "accepted"), [(1e-6, True, True), (1e-5, True, False), (1e-6, False, False)]
+)
+def test_one_step_serves_only_if_its_square_is_far_below_the_target(step, smooth, accepted):
+    equations = SimpleNamespace(linear=False, autonomous=False, step_floor=1e-12)
+    linear = Mock(inexact=True, direct=False)
+    options = NewtonOptions(target=1e-9, error_of_guess=step, smooth=smooth)
+    iteration = NewtonIteration(equations, linear, options)
+    iteration.krylov_limits()
+    assert iteration.judge(1, 1.0, step) is (Verdict.CONVERGED if accepted else None)

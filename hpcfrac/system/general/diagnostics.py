@@ -32,7 +32,9 @@ class GraphDiagnostics(Diagnostics):
         coupled_or_high_order = space.count > 1 or space.halo > 1
         orders_vary = any(node.call.has(T) for node in space.timed)
         self._rate_follows_length = equations.autonomous and not orders_vary
-        self._rates: dict[float, float] = {}  # of growth, by the length of the block
+        self._rates: dict[
+            tuple[float, float], float
+        ] = {}  # of growth, by a block's length and alpha
         self.may_grow = coupled_or_high_order or any(map(holds_u, sources + conditions))
 
     def kernels(self) -> list[Kernel]:
@@ -47,11 +49,11 @@ class GraphDiagnostics(Diagnostics):
     def growth_rate(self, alpha: float) -> float:
         equations = self._equations
         length = equations.block.length
-        if length in self._rates:
-            return self._rates[length]
+        if (length, alpha) in self._rates:
+            return self._rates[length, alpha]
         over_block = self._growth.over_block(equations.bands.table, equations.part_sizes, alpha)
         if self._rate_follows_length and len(self._rates) < _KEPT_RATES:
-            self._rates[length] = float(over_block / length)
+            self._rates[length, alpha] = float(over_block / length)
         return float(over_block / length)
 
     def rounding_sizes(self, sizes: Array) -> Array:
