@@ -287,6 +287,13 @@ class NewtonIteration:
             return self._options.error_of_guess
         return self._sizes[-1] * max(self._sizes[-1], self._forcing)
 
+    def _has_not_moved(self) -> bool:
+        """Say whether the one step so far, from a plain guess, was too small to be solved for.
+
+        An unknown that starts from zero would then stay there, and its equation would not be met.
+        """
+        return self._linear.inexact and self._sizes == [0.0] and self._options.error_of_guess >= 1
+
     def krylov_limits(self) -> KrylovLimits:
         """Choose the forcing term for the next linear solve, and return that solve's limits."""
         target = self._options.target
@@ -297,6 +304,8 @@ class NewtonIteration:
             least, most = _FORCING_RANGE
             self._forcing = min(max(self._coming_step(), least), most)
         atol = target * self._norm / 4 if inexact else EPS * self._norm / 8
+        if self._has_not_moved():
+            atol = 0.0
         return KrylovLimits(self._forcing, atol, self._linear.most_krylov_steps)
 
     def record_solve(self, steps: int, converged: bool) -> None:
@@ -358,7 +367,7 @@ class NewtonIteration:
         size = self._sizes[-1]
         target = self._options.target
         if size <= max(2 * EPS, target):
-            return True
+            return not self._has_not_moved()
         first = len(self._sizes) == 1
         if self._equations.linear:  # then a step leaves only what its linear solve missed
             if self._linear.direct:

@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 
 from hpcfrac import Problem, Slabs, load, solve
 from hpcfrac.march.rise import steepest_rise
+from tests.problems.grammar.cases import draw
+from tests.problems.grammar.verdicts import judge
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -103,3 +105,8 @@ def test_a_seed_that_another_unknown_sows_still_grows():
 )
 def test_the_power_with_which_a_chain_starts(source, power):
     assert steepest_rise(chain(4, 0.5, source)._model) == power
+
+
+def test_an_unknown_leaves_zero_on_a_slab_too_short_for_the_others_to_move():
+    """This manufactured box has v = t^1.42, and a first slab on which u all but rests."""
+    assert judge(draw(500335)).outcome in ("right", "warned rightly")
