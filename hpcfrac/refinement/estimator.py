@@ -18,7 +18,7 @@ from hpcfrac.problem.model import Model
 from hpcfrac.problem.unresolvable import SingularPoint
 from hpcfrac.refinement.auxiliary import TIME_NOISE, AuxiliarySolution
 from hpcfrac.refinement.comparison import Difference, converge
-from hpcfrac.refinement.measures import TINY, probe_noise, probe_scales
+from hpcfrac.refinement.measures import TINY, probe_noise, probe_scales, varies_more_when_refined
 from hpcfrac.refinement.other_solutions import ComparedGrids, OtherSolutions, RunOutput, Solve
 
 _CLEAR = 3.0  # times the noise: a difference that can be relied on
@@ -119,7 +119,9 @@ class SpatialErrorEstimator:
         extremes = self._solution.extremes(avoided).joined(auxiliary.extremes(avoided))
         scales = extremes.error_scales(auxiliary.extremes_at_start(avoided), run.floor)
         largest = probe_errors.max(axis=0, initial=0.0)
-        of_probes = probe_scales(run.probe_extremes, auxiliary.probes_at_start, largest)
+        in_time = _CLEAR * share * auxiliary.sensitivities
+        vary = varies_more_when_refined(grids.fine.probes, grids.middle.probes, in_time)
+        of_probes = probe_scales(run.probe_extremes, auxiliary.probes_at_start, largest, vary)
         relative, relative_of_probes = errors / scales, np.nan_to_num(probe_errors / of_probes)
 
         worst = WorstError.among(

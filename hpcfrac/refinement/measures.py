@@ -87,19 +87,31 @@ class Extremes:
         )
 
 
-def probe_scales(extremes: Extremes, start: Array | None, errors: Array) -> Array:
+def varies_more_when_refined(fine: Array, coarse: Array, noise: Array) -> Array:
+    """Mark the probes, (times, probes), that vary in time at least twice as much on a finer grid.
+
+    What a constant probe seems to vary is its error, which would fall.
+    """
+    on_fine, on_coarse = (np.ptp(each, axis=0) if len(each) else 0.0 for each in (fine, coarse))
+    return np.asarray(on_fine > 2 * on_coarse + noise)
+
+
+def probe_scales(
+    extremes: Extremes, start: Array | None, errors: Array, known_to_vary: Array | bool = False
+) -> Array:
     """Return what each probe's error is judged against.
 
     That is its largest size after t0, from its `extremes` in time, or its variation from its value
     at t0 on, if that is less. A probe that varies by little more than its own estimated `errors`
-    is constant, as a conserved mass is, and keeps its size.
+    is constant, as a conserved mass is, and keeps its size, unless it is `known_to_vary`.
     """
     if start is not None:
         overall = Extremes(np.fmin(extremes.low, start), np.fmax(extremes.high, start))
     else:
         overall = extremes
     variation = overall.high - overall.low
-    varies = variation > np.maximum(2 * errors, _CONSTANT * extremes.sizes)
+    varies = (variation > 2 * errors) | known_to_vary
+    varies &= variation > _CONSTANT * extremes.sizes
     return np.asarray(np.where(varies, np.fmin(variation, extremes.sizes), extremes.sizes) + TINY)
 
 

@@ -10,6 +10,8 @@ import pytest
 from scipy.special import erfc, erfcx, kv
 
 from hpcfrac import HpcfracWarning, Problem, Slabs, load, solve
+from tests.problems.grammar.cases import draw
+from tests.problems.grammar.verdicts import judge
 from tests.problems.kinds_in_space import inverted
 from tests.problems.known_answers import KINDS, estimates_over_errors, known, true_errors
 
@@ -306,3 +308,8 @@ def test_a_probe_that_the_front_has_not_reached_raises_no_alarm():
     )
     solution = solve(problem)
     assert not solution.summary["warnings"] and abs(solution["far"][-1]) < 1e-8
+
+
+def test_a_probe_whose_error_cancels_its_variation_is_not_taken_for_constant():
+    """The integral of this manufactured solution falls by 0.5%, and on its grid by 0.07%."""
+    assert judge(draw(600853)).outcome == "warned rightly"
