@@ -164,6 +164,16 @@ def substitute(
             store(own, n, complex_product(total, load(pivot, n)))
 
 
+@kernel("out2 in2 in1")
+def subtract_spike(x: Array, spike: Array, factors: Array) -> None:
+    """Compute ``x -= spike * factors`` in complex numbers, with one factor for each mode."""
+    rows, lanes = x.shape
+    for first in range(0, rows * lanes, lanes):
+        for n in range(0, lanes, WIDTH):
+            change = complex_product(load(pointer(spike), first + n), load(pointer(factors), n))
+            store(pointer(x), first + n, load(pointer(x), first + n) - change)
+
+
 def kernels(rows: int, modes: int) -> list[Kernel]:
     """Return `assemble`, `eliminate` and `substitute`, for a band of this size."""
     lanes = 2 * modes

@@ -38,13 +38,17 @@ class Joint:
         """Return the first and the last k rows of `values`, (systems, rows, ...)."""
         return np.concatenate([values[:, : self._overlap], values[:, -self._overlap :]], axis=1)
 
-    def correct(self, solution: Array) -> None:
-        """Turn the solution of this rank's block, (systems, rows), into that of the whole."""
+    def beside(self, solution: Array) -> Array:
+        """Return the neighbours' unknowns, (systems, 2 k), from the solution of this block."""
         comm, k = self._comm, self._overlap
         tips = self._interface.solve(comm.allgather_rows(self._tips(solution)[None]))
         before = tips[comm.rank - 1][:, k:]
         after = tips[(comm.rank + 1) % comm.size][:, :k]
-        solution -= (self._spikes @ np.concatenate([before, after], axis=1)[..., None])[..., 0]
+        return np.concatenate([before, after], axis=1)
+
+    def correct(self, solution: Array) -> None:
+        """Turn the solution of this rank's block, (systems, rows), into that of the whole."""
+        solution -= (self._spikes @ self.beside(solution)[..., None])[..., 0]
 
 
 class Spike:

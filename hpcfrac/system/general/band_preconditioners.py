@@ -59,11 +59,18 @@ class BandModes(GraphModes):
         if equations.comm.size == 1:
             return factors.solve
 
-        spikes = [factors.solve(column).T for column in self._couplings(table, coefficients)]
-        joint = Joint(np.array(spikes), equations.comm)
+        spikes = self._couplings(table, coefficients)
+        # At an end of the line, the columns of the missing neighbour are zero.
+        near_ends = np.r_[: len(spikes), -len(spikes) : 0] % spikes.shape[1]
+        coupled = np.flatnonzero(spikes[:, near_ends].any(axis=(1, 2)))
+        for k in coupled:
+            factors.solve(spikes[k])
+        joint = Joint(spikes.swapaxes(1, 2), equations.comm)
 
         def solve(right: Array) -> Array:
-            joint.correct(factors.solve(right).T)
+            beside = joint.beside(factors.solve(right).T).T.copy().view(float)
+            for k in coupled:
+                band_modes.subtract_spike(right.view(float), spikes[k].view(float), beside[k])
             return right
 
         return solve
@@ -82,7 +89,8 @@ class BandModes(GraphModes):
 
     def kernels(self) -> list[Kernel]:
         N = self._equations.N
-        return band_modes.kernels(self._equations.space.rows, modes=(N + -N % 4) // 2)
+        of_band = band_modes.kernels(self._equations.space.rows, modes=(N + -N % 4) // 2)
+        return [*of_band, band_modes.subtract_spike] if self._equations.comm.size > 1 else of_band
 
     def memory(self) -> float:
         equations = self._equations
@@ -92,7 +100,7 @@ class BandModes(GraphModes):
         stencils = 3 * reach * (1 + len(space.timed)) / equations.N
         factors = 3 * width * (1 + equations.structure.periodic) + 3
         if space.solved.parts[0] > 1:
-            factors += 6 * space.halo * space.count  # the spikes, and what they are made from
+            factors += 2 * space.halo * space.count  # the spikes
         padded = 1 + -equations.N % 4 / equations.N  # as the number of modes is made even
         return (stencils + padded * factors) * self._vector_bytes
 
