@@ -84,6 +84,7 @@ PARTS = {
     "basis": basis.against_krylov,
     "basis-release": basis.against_the_release,
     "basis-cube": basis.cube,
+    "basis-size": basis.size,
     "basis-trial": basis.trial,
     "phases": boxes.phases,
     "examples": boxes.examples,

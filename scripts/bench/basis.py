@@ -7,6 +7,7 @@ includes its whole set-up: the peer evaluates the medium and assembles its matri
 
 from __future__ import annotations
 
+import json
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -17,13 +18,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bench.common import Bench, Record
+from bench.common import Bench, Record, output_of
 from bench.releases import RELEASE_2, against
 from hpcfrac import Problem, Slabs, solve
 from hpcfrac.arrays import Array
+from hpcfrac.problem.reader import as_toml
 from tests.problems.grammar.cases import draw_for_basis
 from tests.problems.grammar.verdicts import OUTCOMES, judge
-from tests.problems.linear_boxes import TIMED_OUTPUT, rough_medium, switched_inflow
+from tests.problems.linear_boxes import TIMED_OUTPUT, rough_medium, switched_inflow, vectors_of
 from tests.problems.media import diffusivities
 from tests.reference import ml
 
@@ -139,6 +141,24 @@ def cube(bench: Bench) -> list[Record]:
     """Beside release 2: the rough medium in a cube."""
     points = 7 if bench.quick else 100
     return against(bench, RELEASE_2, {f"rough {points}^3": partial(rough_medium, 3, points)})
+
+
+def size(bench: Bench) -> list[Record]:
+    """The rough medium in a large cube, by the command. The memory includes the interpreter's."""
+    points = 7 if bench.quick else 200
+    path = bench.folder / "cube.toml"
+    path.write_text(as_toml(rough_medium(3, points)))
+    words = "run", str(path), "--json", "--no-output", "-q"
+    summary = json.loads(output_of(1, "-m", "hpcfrac", *words))
+    path.unlink()
+    return [
+        {
+            "grid": f"{points}^3",
+            "vectors": vectors_of(summary),
+            "seconds": summary["seconds"]["solve"],
+            "bytes_per_point": summary["peak_memory_bytes"] // points**3,
+        }
+    ]
 
 
 def trial(bench: Bench) -> list[Record]:

@@ -39,7 +39,7 @@ _DIGITS = 1e-8
 _WIDTHS = (0.25, 0.22)  # ours alternates, so that each solve has a new width. Peers get the first
 _MOST_STEPS = 300
 _ONE_STEP = 3.0  # the factor by which a Krylov step reduces the error, roughly
-_MOST_TIGHTENINGS = 6
+_MOST_TIGHTENINGS = 14
 _STRENGTH = [("symmetric", {"theta": 0.02 / 2**level}) for level in range(10)]  # as for ours
 _GAMG = (
     "-pc_type gamg -pc_gamg_threshold 0.02 -pc_gamg_threshold_scale 0.5 "
