@@ -8,6 +8,7 @@ every reading, and the parts are summed.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,7 @@ import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.block import DenseOutput, Term
+from hpcfrac.block import DenseOutput
 from hpcfrac.errors import InputError
 from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import AXES, COORDINATES, jets_in, unknown_of
@@ -29,7 +30,7 @@ from hpcfrac.problem.probes import Reading, at_point, integral, through_face
 from hpcfrac.system.parts import System
 
 _JUST_AFTER = 1e-100  # of the first block: by then even t^0.1 has not left its value at t0
-_NO_JUMP = 1e-12  # of the solution's size: what rounding leaves between two equal values
+_UNBOUNDED = 1e6  # a flux that is then so many times its size on the block has no limit at t0
 
 
 def _subject(reading: Expr) -> tuple[int, str]:
@@ -100,43 +101,36 @@ class Probes:
         `V` is that block's solution, and the system must still be bound to the block.
         """
         self._weights_in_time = dense_output.interpolation
-        for reading in self._symbols:
-            if reading.func == through_face:
-                unknown, _ = _subject(reading)
-                face = Face(int(reading.args[1]))
-                self._fluxes[reading] = self._diagnostics.face_flux(V, unknown, face)
+        self._fluxes = self._fluxes_at(V, balanced=True)
+
+    def _fluxes_at(self, V: Array, balanced: bool) -> dict[Expr, Array]:
+        return {
+            r: self._diagnostics.face_flux(V, _subject(r)[0], Face(int(r.args[1])), balanced)
+            for r in self._symbols
+            if r.func == through_face
+        }
 
     def take_start(self, start: DenseOutput, first: DenseOutput, V: Array) -> None:
         """Record the fluxes at t0, from the `start` and the `first` block, as for `take`.
 
-        The solution is singular there, so its fluxes cannot be extrapolated back. Instead u is held
-        at its initial values, and only the data are. A flux with a term in time is the exception.
-        What the cells of a Dirichlet face store counts too, unless their values jump at t0.
+        The solution is singular there, so its fluxes cannot be extrapolated back. They are those of
+        the initial values, with the data just after t0. The exceptions are a flux with a term in
+        time, and one whose data are unbounded at t0.
         """
+        self.take(first, V)
         if not self._reads_fluxes_of_state:
-            return self.take(first, V)
-        equations, block, at_t0 = self._equations, self._equations.block, np.zeros(1)
-        U = np.repeat(start.at(at_t0).T, V.shape[1], axis=1)
-        at_start = block
-        if self._space.free is not None:
-            given = ~self._space.free
-            values = equations.to_state(V)[given]
-        else:
-            given, values = np.zeros(len(U), bool), U[:0]
-        jumps = np.abs(values @ first.interpolation(at_t0).T - U[given]).max(initial=0.0)
-        jump, size, has_rows = self._comm.max([jumps, np.abs(U).max(), given.any()])
-        if jump > _NO_JUMP * size:
-            absent = Term(np.zeros((equations.N, equations.N)), None)
-            at_start = replace(block, terms=(absent,) * len(block.terms))
-        elif has_rows:
-            U[given] = values
-        elif any(condition.is_dirichlet for condition in self._space.model.conditions):
-            at_start = replace(block, times=_JUST_AFTER * block.times)  # to hold those values too
-        try:
-            equations.bind(at_start)
-        except InputError:  # the data have no value so early
-            equations.bind(block)
-        self.take(first, equations.to_iterate(U))
+            return
+        equations, block = self._equations, self._equations.block
+        held = equations.to_iterate(np.repeat(start.at(np.zeros(1)).T, V.shape[1], axis=1))
+        on_block = self._fluxes_at(held, balanced=False)
+        with suppress(InputError):  # the data have no value so early
+            equations.bind(replace(block, times=_JUST_AFTER * block.times))
+            at_start = self._fluxes_at(held, balanced=False)
+            sizes = [[np.abs(each[r]).max() for r in at_start] for each in (at_start, on_block)]
+            early, later = self._comm.max(sizes)
+            if np.all(early <= _UNBOUNDED * later):
+                self._fluxes = at_start
+                self._weights_in_time = lambda t: np.eye(equations.N)[[0] * len(t)]
         equations.bind(block)
 
     def __call__(self, values: Array, offsets: Array) -> Array:

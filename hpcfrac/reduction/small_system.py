@@ -263,7 +263,7 @@ class _SmallDiagnostics(Diagnostics):
     def conservation(self, V: Array, rate: Array | None, negligible: float) -> Residuals:
         return Residuals.unmeasured(0, V.shape[1])
 
-    def face_flux(self, V: Array, equation: int, face: Face) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
         raise TypeError(_NO_GRID)
 
 

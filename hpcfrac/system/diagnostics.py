@@ -128,8 +128,11 @@ class Diagnostics(ABC):
         """
 
     @abstractmethod
-    def face_flux(self, V: Array, equation: int, face: Face) -> Array:
-        """Return this rank's part of the flux through a whole face, at each of the N nodes."""
+    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+        """Return this rank's part of the flux through a whole face, at each of the N nodes.
+
+        Unless it is `balanced`, it leaves out what the face's own cells store and produce.
+        """
 
     def copy_for_laws(self, solved: SolvedBlock) -> SolvedBlock | None:
         """Copy what `law` needs of a slab before the next one overwrites it, if it needs any."""

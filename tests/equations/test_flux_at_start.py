@@ -43,3 +43,8 @@ def test_a_wall_that_moves_keeps_the_second_order():
 def test_initial_values_that_just_miss_the_wall(M):
     flux = flux_at_start("u_t = laplace(u)", "1e-3 + x*(1 - x)*y*(1 - y)", y=(0, 1), M=M, times=3)
     assert flux == pytest.approx(-1 / 6, rel=0.05)
+
+
+def test_a_given_flux_that_is_unbounded_at_t0_stays_of_ordinary_size():
+    flux = flux_at_start("u_t = u_xx", 0, left={"flux": "t^-0.25"})
+    assert 1 < flux < 1e6

@@ -68,7 +68,7 @@ class LineDiagnostics(Diagnostics):
     def conservation(self, V: Array, rate: Array | None, negligible: float) -> Residuals:
         return self._conservation.measure(V, rate, negligible)
 
-    def face_flux(self, V: Array, equation: int, face: Face) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
         return laws.through_end(self._equations.discrete, V, face.side)
 
     def copy_for_laws(self, solved: SolvedBlock) -> SolvedBlock:

@@ -277,7 +277,7 @@ class Balances:
         in_stencils, pointwise = maxima[local.size :].reshape(2, -1)
         return self._table(local, comm.sum(imbalance), in_stencils, pointwise)
 
-    def _measure_flux(self, equation: int, face: Face, tape: Tape) -> Array:
+    def _measure_flux(self, equation: int, face: Face, balanced: bool, tape: Tape) -> Array:
         space = self._space
         unclosed = space.balances[equation].unclosed
         edges = space.flux_edges(equation, face)
@@ -285,7 +285,7 @@ class Balances:
         outputs = (unclosed, *dict.fromkeys(edge.node for edge in edges))
         if not space.layout.touches(face):
             edges = []
-        boxes = self._split_by_dirichlet(equation)
+        boxes = self._split_by_dirichlet(equation) if balanced else {}
         mass = LawName(equation, j=0, k=0)
         flux = np.empty(self._equations.N)
         clear(tape, flux)
@@ -298,11 +298,11 @@ class Balances:
                     self._add_sum(tape, flux, values, box, mass, -face.outward / len(faces))
         return flux
 
-    def face_flux(self, V: Array, equation: int, face: Face) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
         """Return this rank's part of an equation's flux through a face, (N,). This is collective.
 
-        The flux is positive along the face's axis. At a Dirichlet face it includes what the
-        boundary must supply to balance its own cells. Faces that meet share their cells equally.
+        The flux is positive along the face's axis. If it is `balanced`, it includes what a
+        Dirichlet face must supply to its own cells. Faces that meet share their cells equally.
         """
-        measure = partial(self._measure_flux, equation, face)
-        return self._program.taped(("flux", equation, face), measure, V).copy()
+        measure = partial(self._measure_flux, equation, face, balanced)
+        return self._program.taped(("flux", equation, face, balanced), measure, V).copy()

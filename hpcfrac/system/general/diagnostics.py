@@ -73,5 +73,5 @@ class GraphDiagnostics(Diagnostics):
         with self._equations.clock.event("Conservation"):
             return self._balances.residuals(V, negligible)
 
-    def face_flux(self, V: Array, equation: int, face: Face) -> Array:
-        return self._balances.face_flux(V, equation, face)
+    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+        return self._balances.face_flux(V, equation, face, balanced)
