@@ -5,7 +5,8 @@ A condition travels from the problem file to the discretisation in five steps.
 1. `reader.py` hands each face's table, such as ``left = { u_x = "t" }``, to `Problem` unread.
 2. `read_conditions`, here, makes a `model.Condition` of each entry. `_keys` lists the keys: ``u``
    is Dirichlet, ``u_x`` is Neumann, and ``flux`` gives -K, with 0 for no-flux. A Robin condition
-   is either of the last two with u in its value. Periodicity is no condition, but a flag of `Axis`.
+   is either of the last two with u in its value. ``u_n`` and ``outflow`` are those two along the
+   outward normal, and only change the sign. Periodicity is no condition, but a flag of `Axis`.
 3. `discretisation.py` chooses the kind of space, and has the conditions checked for it. `assigned`,
    here, pairs them with the equations of up to second order that they close. On the paper's line,
    `checks.check_conditions` counts them at each end. `degeneracy.py` finds the faces that need
@@ -19,7 +20,7 @@ A condition travels from the problem file to the discretisation in five steps.
    graph, `differences.py` there does that.
 
 A new kind that is only a new spelling of these, such as a Robin condition given by coefficients,
-needs step 2 alone: accept its key in `_on_face`, and yield a flux or a derivative with the right
+needs step 2 alone: accept its key in `_keys`, and yield a flux or a derivative with the right
 value. For any other kind, start from the one that it is most like, since `Condition.order` must
 stay 0 (Dirichlet), 1 (Neumann) or None (flux), and add a field for what differs. Impose that in
 step 4, and adapt `_score` if it closes other equations. Either give it a closure in step 5, or let
@@ -34,15 +35,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy
+from sympy import Expr, S
 
 from hpcfrac.data.values import choice
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.expressions.calculus import expanded, orders, pointwise_form
 from hpcfrac.expressions.functions import derivative
-from hpcfrac.expressions.operators import PARTIALS, Operator
+from hpcfrac.expressions.operators import PARTIALS, Operator, scalar, space_operators
 from hpcfrac.expressions.symbols import JETS, derivative_name, holds_u, unknown
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.degeneracy import degenerate_face, needs_no_condition
@@ -51,19 +54,54 @@ from hpcfrac.problem.model import Condition, Model
 from hpcfrac.problem.vocabulary import Vocabulary
 
 _IMPOSSIBLE = -1000.0  # the score of a pair that must not be made
+_YIELDS = 0.01  # the score of a seal, which any other condition displaces
 _LISTED_ORDERS = 4  # a message about a misspelt key offers the derivatives below this order
 
 
-def _keys(vocabulary: Vocabulary, axis: str) -> dict[str, tuple[int, int | None]]:
-    """Return the keys that a face normal to `axis` takes, each with its unknown and its order."""
-    keys: dict[str, tuple[int, int | None]] = {}
+class _Meaning(NamedTuple):
+    """What a key of a face gives."""
+
+    #: The unknown's index, or None for all of a system's.
+    unknown: int | None
+    #: As in `Condition`.
+    order: int | None
+    #: Whether it is taken along the outward normal, and not along the face's axis.
+    outward: bool = False
+
+
+def _keys(vocabulary: Vocabulary, axis: str) -> dict[str, _Meaning]:
+    """Return the keys that a face normal to `axis` takes."""
+    along_axis: dict[str, _Meaning] = {}
+    outward: dict[str, _Meaning] = {}
     for index, name in enumerate(vocabulary.unknowns):
         for order in range(len(JETS)):
-            keys[derivative_name(name, axis * order)] = index, order
-        keys[f"flux_{name}"] = index, None
-    if len(vocabulary.unknowns) == 1:
-        keys["flux"] = 0, None
-    return keys
+            along_axis[derivative_name(name, axis * order)] = _Meaning(index, order)
+        along_axis[f"flux_{name}"] = _Meaning(index, None)
+        outward[f"{name}_n"] = _Meaning(index, 1, outward=True)
+        outward[f"outflow_{name}"] = _Meaning(index, None, outward=True)
+    only = 0 if len(vocabulary.unknowns) == 1 else None
+    along_axis["flux"] = _Meaning(only, None)
+    outward["outflow"] = _Meaning(only, None, outward=True)
+    return outward | along_axis  # an unknown that is itself named c_n keeps that name
+
+
+def _value(key: str, stated: object, face: Face, meaning: _Meaning, vocabulary: Vocabulary) -> Expr:
+    """Read a condition's value, as one along the face's axis.
+
+    It may hold the unknowns, except that a Dirichlet value cannot hold its own.
+    """
+    names = vocabulary.unknowns
+    allowed = [name for k, name in enumerate(names) if (k, 0) != meaning[:2]]
+    axes = len(vocabulary.axes)
+    operators = space_operators(axes, vocabulary.axes[0].dimension)
+    of_vectors = {name: operators[name] for name in ("[]", "dot")}
+    scope = vocabulary.scope(["t", *vocabulary.coordinates, *allowed], of_vectors)
+    normal = scope.call("[]", [S(face.outward * (k == face.axis)) for k in range(axes)])
+    if "normal" not in names:  # a parameter of that name comes first too
+        scope = replace(scope, derived={"normal": normal}.get)
+    formula = vocabulary.read(key, stated, scope, ["t"])
+    with located(key):
+        return scalar(formula) * (face.outward if meaning.outward else 1)
 
 
 def _on_face(
@@ -75,24 +113,30 @@ def _on_face(
         raise InputError(f"{section}: expected a table of keys and values, not {shown(stated)}")
     keys = _keys(vocabulary, vocabulary.coordinates[face.axis])
     of_any_face = {key for axis in vocabulary.coordinates for key in _keys(vocabulary, axis)}
-    seen = set()
+    seen: dict[tuple[int | None, int | None], str] = {}
     for spelled, value in stated.items():
         if from_all and spelled in of_any_face and spelled not in keys:  # as u_y is on the left
             continue
         with located(section):
-            if spelled == "flux" and spelled not in keys:
-                raise InputError(f"say whose flux it is, as flux_{vocabulary.unknowns[0]}")
-            listed = [key for key, (_, order) in keys.items() if (order or 0) < _LISTED_ORDERS]
+            listed = [key for key, meaning in keys.items() if (meaning.order or 0) < _LISTED_ORDERS]
             key = spelled if spelled in keys else choice(spelled, listed, "condition")
-            if keys[key] in seen:
-                raise InputError(f"the condition '{key}' is given twice")
-        seen.add(keys[key])
-        index, order = keys[key]
-        # The value may hold the unknowns, except that a Dirichlet value cannot hold its own.
-        allowed = [name for k, name in enumerate(vocabulary.unknowns) if order != 0 or k != index]
+            index, order, _ = keys[key]
+            if earlier := seen.get((index, order)):
+                also = "" if earlier == key else f", once as '{earlier}'"
+                raise InputError(f"the condition '{key}' is given twice{also}")
+        seen[index, order] = key
         path = f"{section}.{key}"
-        formula = vocabulary.formula(path, value, ["t"], *vocabulary.coordinates, *allowed)
-        yield Condition(path, face, index, order, formula, index, from_all)
+        formula = _value(path, value, face, keys[key], vocabulary)
+        if index is not None:
+            yield Condition(path, face, index, order, formula, index, from_all)
+        elif formula == 0:
+            for k in range(len(vocabulary.unknowns)):
+                yield Condition(path, face, k, None, formula, k, from_all, seals_the_rest=True)
+        else:
+            raise InputError(
+                f"{section}: say whose flux it is, as {key}_{vocabulary.unknowns[0]}. "
+                f"Only {key} = 0 serves a whole system"
+            )
 
 
 def _open_faces(axes: Sequence[Axis], number: int) -> tuple[Face, ...]:
@@ -185,6 +229,8 @@ def _score(model: Model, condition: Condition, equation: int, table: np.ndarray)
         fits = condition.is_below(table[equation, condition.unknown])
     if not fits:
         return _IMPOSSIBLE
+    if condition.seals_the_rest:
+        return _YIELDS
     return 2.0 if equation == condition.unknown else 1.0
 
 
@@ -320,6 +366,8 @@ def _assigned_on_face(
     for k, condition in enumerate(conditions):
         if k in best:
             kept.append(replace(condition, equation=candidates[best[k]]))
+        elif condition.seals_the_rest:
+            continue
         elif not condition.from_all or _useless(model, condition):
             raise InputError(_needless(model, condition, table, candidates))
     closed = {condition.equation for condition in kept}

@@ -82,6 +82,7 @@ class Condition:
     value: Expr
     equation: int = 0  # the one that it closes
     from_all: bool = False  # stated under `all`, so a face that has no use for it may drop it
+    seals_the_rest: bool = False  # from flux = 0 in a system: it yields to any other condition
 
     @property
     def is_dirichlet(self) -> bool:

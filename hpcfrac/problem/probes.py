@@ -61,17 +61,19 @@ def _integral(vocabulary: Vocabulary, f: Expr) -> Expr:
     return integral(f, _MARK)
 
 
-def _flux(vocabulary: Vocabulary, faces: Mapping[str, Expr], *args: Expr) -> Expr:
-    """Build the reading of ``flux(u, face)``. If there is one unknown, it may be left out."""
+def _flux(vocabulary: Vocabulary, faces: Mapping[str, Expr], word: str, *args: Expr) -> Expr:
+    """Build the reading of ``flux(u, face)``, or if the `word` is "outflow", that along the outward
+    normal. If there is one unknown, it may be left out."""
     unknowns = [vocabulary.jet(name) for name in vocabulary.unknowns]
     whose = args[0] if len(args) == 2 else unknowns[0]
     ambiguous = len(args) == 1 and len(unknowns) > 1
     if ambiguous or whose not in unknowns or args[-1] not in faces.values():
         raise InputError(
-            f"flux takes an unknown and one of {', '.join(faces)}, "
-            f"as flux({vocabulary.unknowns[0]}, right)"
+            f"{word} takes an unknown and one of {', '.join(faces)}, "
+            f"as {word}({vocabulary.unknowns[0]}, right)"
         )
-    return through_face(whose, sympy.Integer(list(faces.values()).index(args[-1])))
+    face = Face(list(faces.values()).index(args[-1]))
+    return through_face(whose, sympy.Integer(face)) * (face.outward if word == "outflow" else 1)
 
 
 def _scope(vocabulary: Vocabulary) -> Scope:
@@ -87,7 +89,8 @@ def _scope(vocabulary: Vocabulary) -> Scope:
         for suffix in suffixes
     }
     functions["integral"] = partial(_integral, vocabulary), 1, 1
-    functions["flux"] = partial(_flux, vocabulary, faces), 1, 2
+    functions["flux"] = partial(_flux, vocabulary, faces, "flux"), 1, 2
+    functions.setdefault("outflow", (partial(_flux, vocabulary, faces, "outflow"), 1, 2))
     variables = [*vocabulary.unknowns, *coordinates, "t", *faces]
     return vocabulary.scope(variables, functions, derivatives=True)
 

@@ -52,7 +52,7 @@ def stated(equations, **changes):
         ("u_t = u_xx", {"probes": {"p": "flux(u, 1)"}}, r"as flux\(u, right\)"),
         (PAIR, {"left": {"c": 0, "m": 0}}, "boundary.left.m: m has no derivative in x"),
         (PAIR, {"all": {"c": 0, "m": 0}}, "boundary.all.m: m has no derivative in x"),
-        (PAIR, {"all": {"flux": 0}}, "say whose flux it is, as flux_c"),
+        (PAIR, {"all": {"flux": 1}}, "say whose flux it is, as flux_c"),
         (PAIR, {"order": 4}, "needs one unknown on a uniform Cartesian line; use order = 2"),
         (PAIR, {"initial": [1]}, "name each unknown's own"),
         (PAIR | {"c": "c_t = -c_xxxx - m"}, {}, 'such as w = "w = laplace'),

@@ -50,7 +50,7 @@ def probe(text):
 # What the two problems share, the fault, the advice, the remedy, and u or the probe at t = 1.
 PAIRS = [
     # Conditions
-    (PAIR, {"all": ENDS | {"flux": 0}}, "as flux_u", {"all": {"flux_u": "-x", "v": 0}}, WARM),
+    (PAIR, {"all": ENDS | {"flux": "-x"}}, "as flux_u", {"all": {"flux_u": "-x", "v": 0}}, WARM),
     ({"top": ENDS} | eq("u_t = laplace(u)"), {}, "add it under", PLANE, WARM),
     (RING, {"left": {"u": 0}}, "drop them", {}, "exp(-1)*sin(x)"),
     (

@@ -46,6 +46,8 @@ CLOSED_FORMS = {
     "Neumann, as a flux": ("4*(1 - x)", "cos(k*x)", np.pi / 2),
     "No-flux": ("0", "cos(k*x)", np.pi / 2),
     "Robin": ("(1 - x)/3", "sin(k*(1 - x))", robin_wavenumber(2)),
+    "Neumann, outwards": ("2*(1 - x)", "cos(k*x)", np.pi / 2),
+    "Robin, as an outflow": ("120/7*(1 - x)", "sin(k*(1 - x))", robin_wavenumber(6)),
     "Robin, as a flux on the left": ("120/7*(1 - x)", "sin(k*(1 - x))", robin_wavenumber(6)),
     "Robin, as a flux on the right": ("120/7*x", "sin(k*x)", robin_wavenumber(6)),
     "Periodic": ("0", "sin(k*x + 1)", 2 * np.pi),

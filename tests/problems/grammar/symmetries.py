@@ -41,7 +41,9 @@ def permuted(dice: Dice, statement: Statement) -> Statement:
 
 
 def mirrored(dice: Dice, statement: Statement) -> Statement:
-    return _seen(statement, mirrored=(dice.pick(_straight(statement.model)),))
+    """Half of these twins also state their slopes and fluxes along the outward normals."""
+    axis = dice.pick(_straight(statement.model))
+    return _seen(statement, mirrored=(axis,), outwards=dice.chance(0.5))
 
 
 def embedded(dice: Dice, statement: Statement) -> Statement:

@@ -32,6 +32,7 @@ class View:
     offsets: dict[int, float] = field(default_factory=dict)  # in each unknown's unit
     listed: tuple[int, ...] | None = None  # the order of the equations
     tables: bool = False
+    outwards: bool = False  # whether slopes and fluxes on faces are stated along the normal
     basis: bool = False  # whether a small basis is tried, however small the grid
 
 
@@ -176,18 +177,24 @@ class Statement:
     def _face(self, k: int, side: int) -> str:
         return _FACES[self.view.letters[k]][1 - side if k in self.view.mirrored else side]
 
+    def _outward(self, k: int, side: int) -> str:
+        return "1" if bool(side) != (k in self.view.mirrored) else "(-1)"
+
     def _conditions(self) -> dict[str, dict[str, str]]:
         faces: dict[str, dict[str, str]] = {}
         for i, equation in enumerate(self.model.equations):
             for (k, side), condition in equation.conditions.items():
                 key, text, stretch = _NAMES[i], condition.text, self._stretch(k)
+                if self.view.outwards and condition.kind != "value":
+                    text = _times(self._outward(k, side), text)
                 if condition.kind == "value":
                     text = self._from_model(i, text)
                 elif condition.kind == "slope":
-                    key = f"{key}_{self.view.letters[k]}"
+                    key = f"{key}_{'n' if self.view.outwards else self.view.letters[k]}"
                     text = self._from_model(i, _over(text, stretch), True)
                 else:
-                    key, text = f"flux_{key}", _times(stretch, text)
+                    key = f"{'outflow' if self.view.outwards else 'flux'}_{key}"
+                    text = _times(stretch, text)
                 faces.setdefault(self._face(k, side), {})[key] = self._written(text)
         return faces
 
@@ -199,7 +206,10 @@ class Statement:
             return _over(f"integral({self._written(f'U{i}')})", f"{volume:.17g}")
         stretch = self._stretch(probe.axis)
         if probe.kind == "flux":
-            flux = f"flux({_NAMES[i]}, {self._face(probe.axis, probe.side)})"
+            arguments = f"({_NAMES[i]}, {self._face(probe.axis, probe.side)})"
+            flux = f"flux{arguments}"
+            if view.outwards:
+                flux = _times(self._outward(probe.axis, probe.side), f"outflow{arguments}")
             return _over(_over(flux, stretch), f"{volume / view.length:.17g}")
         point = [axes[k].length - x if k in view.mirrored else x for k, x in enumerate(probe.point)]
         at = ", ".join(repr(view.length * x) for x in self._in_order(point))
