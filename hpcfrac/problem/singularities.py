@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -117,17 +118,25 @@ class StateSingularity:
     def __init__(self, model: Model, key: str, part: Expr) -> None:
         #: The key of the problem file that holds the part, for messages.
         self.key = key
+        self._model = model
         self._part = model.numeric(part)
         self._event_functions = [model.numeric(event) for event in event_functions_of(part)]
-        switches = {switch_of(call) for call in part.atoms(f.Call)} - {None}
-        self._switches = [model.numeric(switch) for switch in filter(holds_u, switches)]
-        #: Whether it has a true jump or a kink, and not only a pole or a steep stretch.
-        self.has_switches = bool(self._switches)
         #: A piecewise linear function that only rises, or only falls, has kinks but no notch.
         self.monotone = len(jets_in(part)) == 1 and len(_directions(model, part)) <= 1
         self._names = [*(symbol.name for symbol in jets_in(part)), "t"]
         #: The indices of the unknowns that a state must hold, in its order.
         self.unknowns = [index for index, _ in jets_in(part).values()]
+
+    @cached_property
+    def _switches(self) -> list[Numeric]:
+        """Functions that change at each jump or kink in u. Only capacities need them."""
+        switches = {switch_of(call) for call in self._part.expression.atoms(f.Call)} - {None}
+        return [self._model.numeric(switch) for switch in filter(holds_u, switches)]
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether it has a true jump or a kink, and not only a pole or a steep stretch."""
+        return bool(self._switches)
 
     def _all_at(self, numerics: Sequence[Numeric], state: Array, points: Points) -> list[Array]:
         """Evaluate functions at a state. Each result has the shape (points, any)."""

@@ -101,6 +101,7 @@ class SpatialErrorEstimator:
         difference = Difference.of(grids.fine, grids.middle, grids.at, avoided)
         share = self._others.time_error(auxiliary)
         noise = share * self._others.sizes
+        clear_in_probes = _CLEAR * share * auxiliary.sensitivities
         unknowns, probes = converge(
             grids.fine,
             grids.middle,
@@ -108,7 +109,7 @@ class SpatialErrorEstimator:
             difference,
             grids.ratio,
             grids.order,
-            (_CLEAR * noise, _CLEAR * share * auxiliary.sensitivities),
+            (_CLEAR * noise, clear_in_probes),
             avoided,
         )
         errors, probe_errors = (
@@ -119,8 +120,7 @@ class SpatialErrorEstimator:
         extremes = self._solution.extremes(avoided).joined(auxiliary.extremes(avoided))
         scales = extremes.error_scales(auxiliary.extremes_at_start(avoided), run.floor)
         largest = probe_errors.max(axis=0, initial=0.0)
-        in_time = _CLEAR * share * auxiliary.sensitivities
-        vary = varies_more_when_refined(grids.fine.probes, grids.middle.probes, in_time)
+        vary = varies_more_when_refined(grids.fine.probes, grids.middle.probes, clear_in_probes)
         of_probes = probe_scales(run.probe_extremes, auxiliary.probes_at_start, largest, vary)
         relative, relative_of_probes = errors / scales, np.nan_to_num(probe_errors / of_probes)
 

@@ -32,9 +32,8 @@ class GraphDiagnostics(Diagnostics):
         coupled_or_high_order = space.count > 1 or space.halo > 1
         orders_vary = any(node.call.has(T) for node in space.timed)
         self._rate_follows_length = equations.autonomous and not orders_vary
-        self._rates: dict[
-            tuple[float, float], float
-        ] = {}  # of growth, by a block's length and alpha
+        # The rates of growth so far, by a block's length and alpha.
+        self._rates: dict[tuple[float, float], float] = {}
         self.may_grow = coupled_or_high_order or any(map(holds_u, sources + conditions))
 
     def kernels(self) -> list[Kernel]:

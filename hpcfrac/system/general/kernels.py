@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.runtime.jit import LANES, kernel
 from hpcfrac.runtime.product import AHEAD, product
 from hpcfrac.runtime.simd import WIDTH, fma, load, moved, pointer, splat, store
 
 BLOCK = 16  # rows that go through the steps of `timed` together
+ABSENT = np.empty((0, 0))  # stands for an array that `timed` is to do without
 
 
 @kernel("out3 in3 int1 int1 in1 in1")

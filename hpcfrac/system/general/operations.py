@@ -34,7 +34,6 @@ from hpcfrac.system.general.entries import Entries, Piece, collected, pieces_of,
 
 _IN_CACHE = 4096  # slots that are summed at a time, so that the partial sum stays in the cache
 _ROUNDING = 1e-14  # of their size: weights whose sum is below this are meant to sum to zero
-_NOTHING = np.empty((0, 0))  # stands for an absent array in a kernel
 
 
 class Operation(ABC):
@@ -356,11 +355,11 @@ class TimeOperation(Operation):
         return changed
 
     def value(self, tape: Tape, inputs: Sequence[Array], out: Array, linearise: bool) -> None:
-        known, history = (self._held.get(name, _NOTHING) for name in ("known", "history"))
+        known, history = (self._held.get(name, kernels.ABSENT) for name in ("known", "history"))
         self._act(tape, inputs[0], out, known, history)
 
     def tangent(self, tape: Tape, inputs: Sequence[Array], out: Array) -> None:
-        self._act(tape, inputs[0], out, _NOTHING, _NOTHING)
+        self._act(tape, inputs[0], out, kernels.ABSENT, kernels.ABSENT)
 
     def _act(self, tape: Tape, values: Array, out: Array, known: Array, history: Array) -> None:
         """Compute ``out = (values - known) @ C.T + history``, where an empty array is zero."""

@@ -17,8 +17,6 @@ from hpcfrac.system.preconditioners.time_modes import (
     TimeDiagonalisation,
 )
 
-_NOTHING = np.empty((0, 0))  # stands for an absent array in a kernel
-
 
 class GraphModes(TimeDiagonalisation):
     """Diagonalisation in time, with each coefficient replaced by its mean over the block.
@@ -61,7 +59,8 @@ class GraphModes(TimeDiagonalisation):
         BLAS, but it takes only square matrices."""
         if values.shape == out.shape and values.flags.c_contiguous:
             timed = kernels.timed.for_lanes(self._equations.program.lanes)
-            timed(out, values, _NOTHING, np.ascontiguousarray(matrix), _NOTHING, _NOTHING.ravel())
+            absent = kernels.ABSENT
+            timed(out, values, absent, np.ascontiguousarray(matrix), absent, absent.ravel())
         else:
             np.matmul(values, matrix, out=out)
 
