@@ -24,6 +24,8 @@ REQUIRED = {
     "scipy": "scipy.interpolate",
     "numba": "numba",
     "sympy": "sympy",
+    "shapely": "shapely",
+    "tifffile": "tifffile",
     "mpmath": "mpmath",
     "h5py": "h5py",
     "h5netcdf": "h5netcdf",

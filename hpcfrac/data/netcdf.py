@@ -29,6 +29,7 @@ class Field:
     `names`, the rising `points` and the intervals in `covers` are in the order of the table's
     arguments, whatever the order in storage. `digest` tells different contents apart. `edges` has
     the cells' bounds by dimension. `opened` wraps each read, to close the file after it.
+    A missing value is refused, unless the field `may_have_gaps`. It is then read as NaN.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Field:
         time: TimeAxis,
         edges: Mapping[str, Array],
         opened: Callable[[], AbstractContextManager[None]] = nullcontext,
+        may_have_gaps: bool = False,
     ) -> None:
         array = array.squeeze()
         if not 1 <= array.ndim <= 3:
@@ -69,7 +71,8 @@ class Field:
         self.points = [np.sort(self._stored[k]) for k in self._order]
         self.covers = [dimensions[k].covers for k in self._order]
         self._kept = lru_cache(_KEPT)(self._selected)
-        self.digest = self._scan()
+        self._marks: MissingValues | None = None  # of its gaps, if it has any
+        self.digest = self._scan(may_have_gaps)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state for a pickle, which holds the values and so needs no file."""
@@ -79,7 +82,7 @@ class Field:
         return vars(self) | {"_variable": variable, "_opened": nullcontext, "_kept": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_marks": None} | state)
         self._kept = lru_cache(_KEPT)(self._selected)
 
     def _pieces(self, indices: Sequence[Indices]) -> Iterator[tuple[Indices, Array]]:
@@ -95,15 +98,17 @@ class Field:
             for part in np.split(run, range(most, len(run), most)):
                 yield part, np.asarray(self._variable[part[0] : part[-1] + 1, *box].values, float)
 
-    def _scan(self) -> str:
-        """Check that no value is missing, and return a digest of them all."""
+    def _scan(self, may_have_gaps: bool) -> str:
+        """Look for missing values, and return a digest of all the values."""
         digest = hashlib.sha256(repr((self._order, self._variable.shape)).encode())
         digest.update(np.concatenate(self._stored).tobytes())
         marks = MissingValues(self._variable)
         with self._opened():
             for rows, values in self._pieces([np.arange(len(x)) for x in self._stored]):
                 missing = marks.mask(values)
-                if missing.any():
+                if missing.any() and may_have_gaps:
+                    self._marks = marks
+                elif missing.any():
                     first, *rest = np.unravel_index(missing.argmax(), missing.shape)
                     index = (rows[first], *rest)
                     place = ", ".join(
@@ -125,6 +130,8 @@ class Field:
         within = np.ix_(*(index - index[0] for index in indices[1:]))
         with self._opened():
             values = np.concatenate([piece[:, *within] for _, piece in self._pieces(indices)])
+        if self._marks:
+            values[self._marks.mask(values)] = np.nan
         return np.flip(values, falling).transpose(self._order)
 
     def take(self, *indices: Indices) -> Array:
@@ -134,22 +141,24 @@ class Field:
         return self._kept(*(index.astype(np.intp).tobytes() for index in indices))
 
 
-def field_of_file(path: Path, variable: object, name: str, time: TimeAxis) -> Field:
+def field_of_file(
+    path: Path, variable: object, name: str, time: TimeAxis, may_have_gaps: bool = False
+) -> Field:
     """Open a variable of a NetCDF file, for the table called `name`."""
     file = NetcdfFile(path)
     chosen = file.chosen(variable, name)
     with file.opened():
         array = file.array(chosen)
         edges = file.edges(chosen)
-    return Field(array, time, edges, file.opened)
+    return Field(array, time, edges, file.opened, may_have_gaps)
 
 
-def field_of_array(data: Any, time: TimeAxis) -> Field:
+def field_of_array(data: Any, time: TimeAxis, may_have_gaps: bool = False) -> Field:
     """Return the field of a DataArray, or of what `listed` made of one."""
     import xarray
 
     if not isinstance(data, Mapping):
-        return Field(data.copy(), time, {})
+        return Field(data.copy(), time, {}, may_have_gaps=may_have_gaps)
     try:
         coords = {}
         for name, points in data["coords"].items():
@@ -158,7 +167,7 @@ def field_of_array(data: Any, time: TimeAxis) -> Field:
         array = xarray.DataArray(data["values"], coords, data["dims"])
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"expected a file's name, not {shown(data)}") from None
-    return Field(array, time, {})
+    return Field(array, time, {}, may_have_gaps=may_have_gaps)
 
 
 def listed(array: Any) -> dict[str, Any]:

@@ -89,6 +89,17 @@ def columns_of_curve(columns: Columns, name: str, along: object, column: object)
     raise _ambiguous(columns, name, min(others, default=1) + 1)
 
 
+def columns_of_outline(columns: Columns) -> tuple[int, int]:
+    """Return the indices of an outline's x and y: those headed so, or else the only two."""
+    x = _headed(columns, "x", "easting", "east", "longitude", "lon", "long")
+    y = _headed(columns, "y", "northing", "north", "latitude", "lat")
+    if x is not None and y is not None:
+        return x, y
+    if len(numeric := columns.numeric()) != 2:
+        raise InputError(f"it has {len(numeric)} columns of numbers; head two of them x and y")
+    return numeric[0], numeric[1]
+
+
 def columns_of_series(columns: Columns, name: str, axes: str, keys: Mapping[str, Any]) -> list[int]:
     """Return the indices of t, of each of `axes`, of the values, and of sigma if it is a column.
 

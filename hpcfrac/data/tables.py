@@ -15,9 +15,11 @@ from hpcfrac.arrays import Array
 from hpcfrac.data.columns import Columns, read_columns
 from hpcfrac.data.netcdf import Field, field_of_array, field_of_file
 from hpcfrac.data.netcdf_file import is_netcdf
+from hpcfrac.data.outlines import Outline, read_outline
+from hpcfrac.data.scans import is_picture, read_scan
 from hpcfrac.data.selection import check_decimal, columns_of_curve
 from hpcfrac.data.times import TimeAxis
-from hpcfrac.data.values import choice
+from hpcfrac.data.values import as_list, choice, flag
 from hpcfrac.errors import InputError, located, shown, shown_time
 
 
@@ -33,6 +35,12 @@ class Table:
     These have up to three dimensions, and are interpolated linearly if they have more than one.
     Their times are converted to `time_unit` ("seconds", "minutes", "hours" or "days"), and count
     from the date `origin`.
+
+    With `polygon`, the data are an outline: rows of x and y, or GeoJSON. The function is then the
+    signed distance from it, negative within.
+
+    With `x` and `y`, the data are a picture or an array of pixels, whose outer edges lie at those
+    ends. The top row is at the largest y. A stack takes `z` too. The function is the grey level.
     """
 
     data: str | os.PathLike[str] | Any
@@ -43,6 +51,10 @@ class Table:
     variable: str | None = None
     time_unit: str | None = None
     origin: str | datetime.date | None = None
+    polygon: bool | None = None
+    x: Sequence[float] | None = None
+    y: Sequence[float] | None = None
+    z: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,10 @@ class Curve:
     interpolation: str
     covers: tuple[float, float]  # the interval on which it may be used
     warnings: Sequence[str] = ()
+
+
+TableData = Curve | Field | Outline
+"""A table once it is read."""
 
 
 def label_of(table: Table, name: str) -> str:
@@ -103,9 +119,15 @@ def _points_and_values(table: Table, name: str) -> tuple[Array, Array]:
     return points, values
 
 
-def _field(table: Table, name: str) -> Field | None:
+def _field(table: Table, name: str, may_have_gaps: bool) -> Field | None:
     """Open a NetCDF variable or a DataArray. Return None if the data are in columns."""
     path = Path(table.data) if isinstance(table.data, str | os.PathLike) else None
+    if path and is_picture(path):
+        raise InputError(
+            f'say where the picture lies, as {name} = {{ file = "...", x = [0, 1], y = [0, 1] }}'
+        )
+    if path and path.suffix.lower() in (".geojson", ".json"):
+        raise InputError(f'for an outline, write {name} = {{ file = "...", polygon = true }}')
     gridded = is_netcdf(path) if path else is_labelled(table) or isinstance(table.data, Mapping)
     if table.variable is not None and not (path and gridded):
         raise InputError("`variable` applies only to a NetCDF file; remove it")
@@ -118,23 +140,65 @@ def _field(table: Table, name: str) -> Field | None:
         if getattr(table, key) is not None:
             raise InputError(f"`{key}` does not apply to NetCDF data; remove it")
     if path:
-        return field_of_file(path, table.variable, name, time)
-    return field_of_array(table.data, time)
+        return field_of_file(path, table.variable, name, time, may_have_gaps)
+    return field_of_array(table.data, time, may_have_gaps)
 
 
-def read_table(table: Table, name: str) -> Curve | Field:
-    """Read and check a table. Return a `Curve` if it has one variable, and else a `Field`."""
+def _ends(stated: object) -> tuple[float, float]:
+    """Read the ends of a picture along one axis. Falling ones turn it over."""
+    try:
+        a, b = map(float, as_list(stated))
+    except (TypeError, ValueError):
+        a = b = np.nan
+    if a == b or not np.isfinite([a, b]).all():
+        raise InputError(f"expected two different numbers, such as [0, 1], not {shown(stated)}")
+    return a, b
+
+
+def _outline_or_scan(table: Table, may_have_gaps: bool) -> Outline | Field | None:
+    """Read an outline or a picture. Return None if the table is neither."""
+    with located("polygon"):
+        is_outline = table.polygon is not None and flag(table.polygon)
+    axes = "".join(name for name in "xyz" if getattr(table, name) is not None)
+    if not (is_outline or axes):
+        return None
+    allowed = {"data", "polygon", *(["decimal"] if is_outline else axes)}
+    for key, value in vars(table).items():
+        if key not in allowed and value is not None and (key, value) != ("interpolation", "linear"):
+            kind = "an outline" if is_outline else "a picture"
+            raise InputError(f"`{key}` does not apply to {kind}; remove it")
+    source = Path(table.data) if isinstance(table.data, str | os.PathLike) else table.data
+    if is_outline:
+        return read_outline(source, table.decimal)
+    if axes not in ("xy", "xyz"):
+        raise InputError("a picture needs its ends along both x and y, and a stack along z too")
+    extents = {}
+    for name in axes:
+        with located(name):
+            extents[name] = _ends(getattr(table, name))
+    return read_scan(source, extents, may_have_gaps)
+
+
+def read_table(table: Table, name: str, may_have_gaps: bool = False) -> TableData:
+    """Read and check a table. Return a `Curve` if it has one variable, and else a `Field` or an
+    `Outline`. Only a field `may_have_gaps`."""
     with located("interpolation"):
         interpolation = choice(table.interpolation, ("linear", "cubic", "pchip", "previous"))
     check_decimal(table.decimal)
     with located(label_of(table, name)):
-        field = _field(table, name)
+        if shaped := _outline_or_scan(table, may_have_gaps):
+            return shaped
+        field = _field(table, name, may_have_gaps)
         if field is None:
             points, values = _points_and_values(table, name)
             return Curve(points, values, interpolation, (points[0], points[-1]))
         if len(field.points) == 1:
             (points,) = field.points
             values = field.take(np.arange(len(points)))
+            if np.isnan(values).any():
+                raise InputError(
+                    f"the value at {points[np.isnan(values)][0]:g} is missing; fill it in"
+                )
             return Curve(points, values, interpolation, field.covers[0], field.warnings)
         if interpolation != "linear":
             raise InputError(

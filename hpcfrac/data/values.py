@@ -40,6 +40,11 @@ def choice(value: object, choices: Iterable[str], kind: str = "choice") -> str:
     raise InputError(f"unknown {kind} {shown(value)}; {suggestion(word, known.values())}")
 
 
+def is_choice(word: str, choices: Iterable[str]) -> bool:
+    """Return whether `choice` would accept a word."""
+    return _squeezed(word) in map(_squeezed, choices)
+
+
 def keyed(table: object, keys: Iterable[str], kind: str = "key") -> dict[str, Any]:
     """Return a mapping under the proper spelling of its keys. Refuse any not among `keys`."""
     if not isinstance(table, Mapping):

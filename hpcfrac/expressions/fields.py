@@ -36,35 +36,48 @@ def _interpolated(
 ) -> Array:
     """Interpolate multilinearly at `place`, and differentiate once for each axis in `along`.
 
-    The interpolant is constant beyond the ends. Only the values that are needed are taken.
+    The interpolant is constant beyond the ends. Only the values that are needed are taken. A corner
+    whose value is missing takes the mean of its cell's others, with their weights at the place.
     """
-    total = np.zeros(np.broadcast_shapes(*map(np.shape, place)))
-    if not total.size:
-        return total
+    shape = np.broadcast_shapes(*map(np.shape, place))
+    if 0 in shape:
+        return np.zeros(shape)
     needed = []  # for each axis, the indices of the knots that are used
     cells = []  # for each axis, where each place's lower knot is among those
-    weights = []  # for each axis, those of the lower and the upper knot
+    shares = []  # for each axis, the weights of the lower and the upper knot in a value
+    weights = []  # and those in what is asked for
     for axis, (knots, x) in enumerate(zip(points, place, strict=True)):
         cell = cell_of(knots, x)
         width = knots[cell + 1] - knots[cell]
+        share = np.clip((x - knots[cell]) / width, 0, 1)
+        shares.append((1 - share, share))
         if axis in along:
             inside = np.abs(x - np.clip(x, knots[0], knots[-1])) <= SLACK * (knots[-1] - knots[0])
             slope = inside / width if along.count(axis) == 1 else np.zeros_like(width)
             weights.append((-slope, slope))
         else:
-            share = np.clip((x - knots[cell]) / width, 0, 1)
-            weights.append((1 - share, share))
+            weights.append(shares[-1])
         used = np.zeros(len(knots), bool)
         used[cell] = used[cell + 1] = True
         needed.append(np.flatnonzero(used))
         cells.append(np.searchsorted(needed[-1], cell))
     values = take(*needed)
-    for corner in itertools.product((0, 1), repeat=len(points)):
-        term = values[tuple(c + k for c, k in zip(cells, corner, strict=True))]
-        for pair, k in zip(weights, corner, strict=True):
-            term = term * pair[k]
-        total += term
-    return total
+
+    def weighted_sum(by_axis: Sequence[tuple[Array, Array]], at_knots: Array) -> Array:
+        total = np.zeros(shape)
+        for corner in itertools.product((0, 1), repeat=len(points)):
+            term = at_knots[tuple(c + k for c, k in zip(cells, corner, strict=True))]
+            for pair, k in zip(by_axis, corner, strict=True):
+                term = term * pair[k]
+            total += term
+        return total
+
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return weighted_sum(weights, values)
+    known = np.where(is_missing, 0.0, values)
+    mean = weighted_sum(shares, known) / weighted_sum(shares, ~is_missing)
+    return weighted_sum(weights, known) + mean * weighted_sum(weights, is_missing)
 
 
 def field_function(

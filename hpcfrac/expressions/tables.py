@@ -11,10 +11,11 @@ import numpy as np
 from sympy import S
 
 from hpcfrac.arrays import Array
-from hpcfrac.data.netcdf import Field
-from hpcfrac.data.tables import Curve
+from hpcfrac.data.outlines import Outline
+from hpcfrac.data.tables import Curve, TableData
 from hpcfrac.expressions.fields import field_signature
 from hpcfrac.expressions.functions import Call, Signature, define
+from hpcfrac.expressions.outlines import outline_signature
 from hpcfrac.expressions.piecewise import cell_of
 
 _NO_KINK = 1e-12  # of the steepest slope: a change of slope below this is rounding
@@ -30,10 +31,12 @@ class TableCall(Call):
     is_polyline = False  # whether it is linear between them
 
 
-def table_signature(name: str, label: str, data: Curve | Field) -> Signature:
+def table_signature(name: str, label: str, data: TableData) -> Signature:
     """Return the entry by which the parser builds calls of a table, which messages call `label`."""
     if isinstance(data, Curve):
         return _curve_node(data, label), 1, 1
+    if isinstance(data, Outline):
+        return outline_signature(name, data)
     return field_signature(name, label, data)
 
 
