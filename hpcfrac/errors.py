@@ -16,6 +16,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+DISC_INSTEAD = (
+    'For a disc, take x and y as Cartesian axes, and add inside = "x^2 + y^2 < 1" under [domain]'
+)
+"""The remedy for polar coordinates that are typed out."""
+
 
 class HpcfracError(Exception):
     """The base of the errors that hpcfrac raises on purpose."""

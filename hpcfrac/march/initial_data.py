@@ -90,7 +90,7 @@ def zero_may_grow(plan: Plan, index: int) -> bool:
     """
     powers = plan.space.powers
     gains = [powers.equations[index].source]
-    for condition in powers.conditions:
+    for condition in powers.all_conditions:
         if condition.equation == index and not condition.is_dirichlet:
             flux_sign = 1 if condition.is_flux else -1  # a flux runs down the gradient
             gains.append(condition.value * -condition.face.outward * flux_sign)
@@ -117,7 +117,7 @@ def undamped_means(plan: Plan, comm: Comm, data: dict[float, Array]) -> dict[flo
     model, space = plan.model, plan.space
     if model.caputo or not model.remembers or holds_u(model.equations[0].source):
         return {}
-    if any(c.is_dirichlet or holds_u(c.value) for c in model.conditions) or not space.sealed:
+    if any(c.is_dirichlet or holds_u(c.value) for c in model.all_conditions) or not space.sealed:
         return {}
     solved_points = tuple(slice(len(nodes)) for nodes in space.solved.nodes[::-1])
     weights = space.weights()[solved_points].copy()

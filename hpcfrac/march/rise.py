@@ -50,7 +50,7 @@ def steepest_rise(model: Model) -> float:
         for index, equation in enumerate(model.equations):
             if powers[index] == 0:
                 continue
-            conditions = [c.value for c in model.conditions if c.equation == index]
+            conditions = [c.value for c in model.all_conditions if c.equation == index]
             feeds = [equation.source, *equation.K, *conditions]
             fed_like = min(_leading_power(feed, powers, model) for feed in feeds)
             powers[index] = min(powers[index], model.order_of[index] + fed_like)

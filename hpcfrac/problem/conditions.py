@@ -19,6 +19,9 @@ A condition travels from the problem file to the discretisation in five steps.
    into ghost values, and `boundary.py` beside it evaluates their data. If the line goes through the
    graph, `differences.py` there does that.
 
+The walls of a shape take steps 2 and 3 too. `walls.py` hands over their tables, the model keeps
+them as `wall_conditions`, and `spatial/box/cut_volumes.py` imposes them.
+
 A new kind that is only a new spelling of these, such as a Robin condition given by coefficients,
 needs step 2 alone: accept its key in `_keys`, and yield a flux or a derivative with the right
 value. For any other kind, start from the one that it is most like, since `Condition.order` must
@@ -35,22 +38,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr, S
 
 from hpcfrac.data.values import choice
-from hpcfrac.errors import InputError, located, shown
+from hpcfrac.errors import DISC_INSTEAD, InputError, located, shown
 from hpcfrac.expressions.calculus import expanded, orders, pointwise_form
 from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.operators import PARTIALS, Operator, scalar, space_operators
-from hpcfrac.expressions.symbols import JETS, derivative_name, holds_u, unknown
+from hpcfrac.expressions.symbols import JETS, X, derivative_name, holds_u, unknown
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.degeneracy import degenerate_face, needs_no_condition
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Condition, Model
+from hpcfrac.problem.shape import NORMALS, Boundary, Wall
 from hpcfrac.problem.vocabulary import Vocabulary
 
 _IMPOSSIBLE = -1000.0  # the score of a pair that must not be made
@@ -70,11 +74,11 @@ class _Meaning(NamedTuple):
 
 
 def _keys(vocabulary: Vocabulary, axis: str) -> dict[str, _Meaning]:
-    """Return the keys that a face normal to `axis` takes."""
+    """Return the keys that a face normal to `axis` takes. For a wall, `axis` is empty."""
     along_axis: dict[str, _Meaning] = {}
     outward: dict[str, _Meaning] = {}
     for index, name in enumerate(vocabulary.unknowns):
-        for order in range(len(JETS)):
+        for order in range(len(JETS) if axis else 1):
             along_axis[derivative_name(name, axis * order)] = _Meaning(index, order)
         along_axis[f"flux_{name}"] = _Meaning(index, None)
         outward[f"{name}_n"] = _Meaning(index, 1, outward=True)
@@ -85,7 +89,9 @@ def _keys(vocabulary: Vocabulary, axis: str) -> dict[str, _Meaning]:
     return outward | along_axis  # an unknown that is itself named c_n keeps that name
 
 
-def _value(key: str, stated: object, face: Face, meaning: _Meaning, vocabulary: Vocabulary) -> Expr:
+def _value(
+    key: str, stated: object, face: Boundary, meaning: _Meaning, vocabulary: Vocabulary
+) -> Expr:
     """Read a condition's value, as one along the face's axis.
 
     It may hold the unknowns, except that a Dirichlet value cannot hold its own.
@@ -96,7 +102,10 @@ def _value(key: str, stated: object, face: Face, meaning: _Meaning, vocabulary: 
     operators = space_operators(axes, vocabulary.axes[0].dimension)
     of_vectors = {name: operators[name] for name in ("[]", "dot")}
     scope = vocabulary.scope(["t", *vocabulary.coordinates, *allowed], of_vectors)
-    normal = scope.call("[]", [S(face.outward * (k == face.axis)) for k in range(axes)])
+    if isinstance(face, Wall):
+        normal = scope.call("[]", [component(X) for component in NORMALS[:axes]])
+    else:
+        normal = scope.call("[]", [S(face.outward * (k == face.axis)) for k in range(axes)])
     if "normal" not in names:  # a parameter of that name comes first too
         scope = replace(scope, derived={"normal": normal}.get)
     formula = vocabulary.read(key, stated, scope, ["t"])
@@ -104,14 +113,14 @@ def _value(key: str, stated: object, face: Face, meaning: _Meaning, vocabulary: 
         return scalar(formula) * (face.outward if meaning.outward else 1)
 
 
-def _on_face(
-    face: Face, stated: object, from_all: bool, vocabulary: Vocabulary
-) -> Iterator[Condition]:
-    """Yield the conditions in one face's table, which is that of `all` if `from_all`."""
+def conditions_in(
+    stated: object, face: Boundary, from_all: bool, vocabulary: Vocabulary
+) -> Iterator[Condition[Any]]:
+    """Yield the conditions in the table of a face or a wall. It is that of `all` if `from_all`."""
     section = f"boundary.{'all' if from_all else face.key}"
     if not isinstance(stated, Mapping):
         raise InputError(f"{section}: expected a table of keys and values, not {shown(stated)}")
-    keys = _keys(vocabulary, vocabulary.coordinates[face.axis])
+    keys = _keys(vocabulary, "" if isinstance(face, Wall) else vocabulary.coordinates[face.axis])
     of_any_face = {key for axis in vocabulary.coordinates for key in _keys(vocabulary, axis)}
     seen: dict[tuple[int | None, int | None], str] = {}
     for spelled, value in stated.items():
@@ -120,13 +129,18 @@ def _on_face(
         with located(section):
             listed = [key for key, meaning in keys.items() if (meaning.order or 0) < _LISTED_ORDERS]
             key = spelled if spelled in keys else choice(spelled, listed, "condition")
-            index, order, _ = keys[key]
+            index, order, outward = keys[key]
             if earlier := seen.get((index, order)):
                 also = "" if earlier == key else f", once as '{earlier}'"
                 raise InputError(f"the condition '{key}' is given twice{also}")
         seen[index, order] = key
         path = f"{section}.{key}"
         formula = _value(path, value, face, keys[key], vocabulary)
+        if isinstance(face, Wall) and order is None and not outward and formula != 0:
+            raise InputError(
+                f"{path}: the wall {face.key} has no axis for a flux to follow; give what leaves "
+                f"through it, as {key.replace('flux', 'outflow', 1)} = ..."
+            )
         if index is not None:
             yield Condition(path, face, index, order, formula, index, from_all)
         elif formula == 0:
@@ -169,14 +183,15 @@ def read_conditions(stated: Mapping[str, object], vocabulary: Vocabulary) -> tup
             from_all = stated[face.key] is None
             table = stated["all" if from_all else face.key]
             if table is not None:
-                conditions += _on_face(face, table, from_all, vocabulary)
+                conditions += conditions_in(table, face, from_all, vocabulary)
         elif stated[face.key]:
             raise InputError(_why_closed(vocabulary.axes, face))
     return tuple(conditions)
 
 
-def _order_table(model: Model, axis: int) -> np.ndarray:
-    """Return how often each equation (row) differentiates each unknown (column) along an axis.
+def _order_table(model: Model, axis: int | None) -> np.ndarray:
+    """Return how often each equation (row) differentiates each unknown (column) along an axis, or
+    if that is None in all.
 
     The entry is -1 if the equation does not hold that unknown.
     """
@@ -220,11 +235,21 @@ def _inflow(model: Model, index: int, face: Face) -> bool | None:
     return False if (inwards < 0).any() else None
 
 
+def _has_flux(model: Model, equation: int, face: Boundary) -> bool:
+    """Return whether an equation states a flux that could pass a face or a wall."""
+    K = model.equations[equation].K
+    return any(K) if isinstance(face, Wall) else K[face.axis] != 0
+
+
+def _direction(model: Model, face: Boundary) -> str:
+    """Return the name of a face's axis. That of a wall's normal is n."""
+    return "n" if isinstance(face, Wall) else model.axes[face.axis].name
+
+
 def _score(model: Model, condition: Condition, equation: int, table: np.ndarray) -> float:
     """Rate a condition as the closure of an equation. That of its own unknown scores highest."""
     if condition.is_flux:
-        has_flux = model.equations[equation].K[condition.face.axis] != 0
-        fits = equation == condition.unknown and has_flux
+        fits = equation == condition.unknown and _has_flux(model, equation, condition.face)
     else:
         fits = condition.is_below(table[equation, condition.unknown])
     if not fits:
@@ -236,31 +261,35 @@ def _score(model: Model, condition: Condition, equation: int, table: np.ndarray)
 
 def _needless(model: Model, condition: Condition, table: np.ndarray, needed: list[int]) -> str:
     """Return the message for a condition that closes none of the `needed` equations."""
-    name, axis = model.unknowns[condition.unknown], model.axes[condition.face.axis].name
+    name, axis = model.unknowns[condition.unknown], _direction(model, condition.face)
     most = table[:, condition.unknown].max()
     lower = f"{name} or {name}_{axis}" if most > 1 else name
+    is_wall = isinstance(condition.face, Wall)
+    along = "space" if is_wall else axis
     if most > 0 and not needed:
         why = (
             "this face takes 0 condition(s), and this one is too many, since the flow leaves "
             "through it; remove it, and give one where the flow comes in"
         )
-    elif condition.is_flux and model.equations[condition.unknown].K[condition.face.axis] == 0:
-        why = f"the equation of {name} has no flux along {axis}"
+    elif condition.is_flux and not _has_flux(model, condition.unknown, condition.face):
+        why = f"the equation of {name} has no flux" + ("" if is_wall else f" along {axis}")
         if most > 0:
+            x = "x" if is_wall else axis
             why += (
-                f", since only div, laplace, an outermost d{axis} and a constant times "
-                f"{name}_{axis * 2} make one. Give {lower} instead"
+                f", since only div, laplace, an outermost d{x} and a constant times "
+                f"{name}_{x * 2} make one. Give {lower} instead"
             )
         else:
             why += "; remove it"
     elif most <= 0:
-        why = f"{name} has no derivative in {axis}, so it takes no condition; remove it"
+        why = f"{name} has no derivative in {along}, so it takes no condition; remove it"
     elif not (condition.is_flux or condition.is_below(most)):
-        why = f"{name} has no derivative above order {most} in {axis}; give a lower one, {lower}"
+        why = f"{name} has no derivative above order {most} in {along}; give a lower one, {lower}"
         if len(model.unknowns) > 1:
             why += ". If another unknown stands for this derivative, give the value of that"
     else:
-        why = f"this face takes {len(needed)} condition(s), and this one is too many; remove it"
+        kind = "wall" if is_wall else "face"
+        why = f"this {kind} takes {len(needed)} condition(s), and this one is too many; remove it"
     return f"{condition.key}: {why}"
 
 
@@ -292,14 +321,17 @@ def _refuse_crossed(model: Model, first_order: list[tuple[int, int]], number: in
 
 def _refuse_floating(model: Model) -> None:
     """Refuse an unknown that a constraint gives only up to a constant, such as a free potential."""
-    dirichlet = {c.unknown for c in model.conditions if c.is_dirichlet}
+    conditions = [
+        c for c in model.all_conditions if isinstance(c.face, Wall) or model.reaches(c.face)
+    ]
+    dirichlet = {c.unknown for c in conditions if c.is_dirichlet}
     for index, name in enumerate(model.unknowns):
         if model.order_of[index] or index in dirichlet:
             continue
         divergences = (PARTIALS[k](K) for e in model.equations for k, K in enumerate(e.K))
         parts = [*divergences, *(e.source + e.time for e in model.equations)]
         present = sympy.Tuple(*(pointwise_form(g) for g in parts if index in orders(g)))
-        values = sympy.Tuple(*(c.value for c in model.conditions))
+        values = sympy.Tuple(*(c.value for c in conditions))
         if present and not (present.has(unknown(index)) or values.has(unknown(index))):
             has_faces = not all(axis.periodic for axis in model.axes)
             remedy = "Give its value on a face, or add" if has_faces else "Add"
@@ -309,24 +341,44 @@ def _refuse_floating(model: Model) -> None:
             )
 
 
-def _missing(model: Model, face: Face, equation: int, index: int, order: int) -> str:
+def _is_polar(model: Model, face: Boundary) -> bool:
+    """Return whether a face looks like the centre of polar coordinates that are typed out."""
+    x, *others = model.axes
+    parts = sympy.Tuple(*(part for equation in model.equations for part in equation.parts))
+    divides_by_x = any(
+        power.base == X and power.exp.is_negative for power in parts.atoms(sympy.Pow)
+    )
+    has_angle = any(axis.periodic for axis in others)
+    return face == Face.LEFT and x.interval[0] == 0 and has_angle and divides_by_x
+
+
+def _missing(model: Model, face: Boundary, equation: int, index: int, order: int) -> str:
     """Return the message for an equation, paired with unknown `index`, that a face leaves open."""
-    name, axis = model.unknowns[index], model.axes[face.axis].name
-    degenerate = degenerate_face(model, equation, face) if order == 2 else None
+    name, axis = model.unknowns[index], _direction(model, face)
+    is_face = isinstance(face, Face)
+    degenerate = None
+    if isinstance(face, Face) and order == 2:
+        degenerate = degenerate_face(model, equation, face)
     kinds = [name]
     if order > 1 and not degenerate:
         kinds.append(f"{name}_{axis}")
-    has_flux = model.equations[equation].K[face.axis] != 0
-    if has_flux and (degenerate is None or degenerate.takes_a_flux):
-        kinds.append(f"flux_{model.unknowns[equation]}")
+    if _has_flux(model, equation, face) and (degenerate is None or degenerate.takes_a_flux):
+        kinds.append(f"{'flux' if is_face else 'outflow'}_{model.unknowns[equation]}")
     why = ". Its diffusion vanishes there, but its drift may flow in" if degenerate else ""
+    if is_face and model.shape:
+        why += " on this face, which the shape reaches"
     beside = ""
-    if any(condition.face == face for condition in model.conditions):
-        beside = " beside the face's other conditions (a face that is named takes none from all)"
+    if any(condition.face == face for condition in model.all_conditions):
+        kind = "face" if is_face else "wall"
+        beside = (
+            f" beside the {kind}'s other conditions (a {kind} that is named takes none from all)"
+        )
+    if _is_polar(model, face):
+        beside += f". {DISC_INSTEAD}"
     return (
         f"boundary.{face.key}: the equation of {model.unknowns[equation]} is of order {order} "
-        f"in {axis}, and lacks a condition{why}; give {' or '.join(kinds)}, as "
-        f"{face.key} = {{ {kinds[-1]} = 0 }}{beside}"
+        f"in {axis if is_face else 'space'}, and lacks a condition{why}; give "
+        f"{' or '.join(kinds)}, as {face.key} = {{ {kinds[-1]} = 0 }}{beside}"
     )
 
 
@@ -345,18 +397,24 @@ def _paired_unknowns(model: Model, table: np.ndarray) -> dict[int, int]:
     return pairs
 
 
+def _wants_a_condition(model: Model, equation: int, order: int, face: Boundary) -> bool | None:
+    """Return True if an equation of this order must be closed on a boundary, False if it must not
+    be, and None if it may be. A wall faces many ways, so some flow may always enter by it."""
+    if isinstance(face, Wall):
+        return True
+    if order == 2:
+        return None if needs_no_condition(model, equation, face) else True
+    return _inflow(model, equation, face)
+
+
 def _assigned_on_face(
-    model: Model, face: Face, table: np.ndarray, pairs: Mapping[int, int]
+    model: Model, face: Boundary, table: np.ndarray, pairs: Mapping[int, int]
 ) -> list[Condition]:
-    """Pair one face's conditions with equations, and refuse too many or too few."""
+    """Pair the conditions of a face or a wall with equations, and refuse too many or too few."""
     order = [int(table[e, pairs[e]]) for e in range(len(pairs))]
-    # True if the equation must be closed here, False if it must not be, and None if it may be.
-    wants = {e: n == 2 or _inflow(model, e, face) for e, n in enumerate(order) if n}
-    for e, n in enumerate(order):
-        if n == 2 and needs_no_condition(model, e, face):
-            wants[e] = None
+    wants = {e: _wants_a_condition(model, e, n, face) for e, n in enumerate(order) if n}
     candidates = [e for e in wants if wants[e] is not False]
-    conditions = [condition for condition in model.conditions if condition.face == face]
+    conditions = [condition for condition in model.all_conditions if condition.face == face]
     scores = np.empty((len(conditions), len(candidates)))
     for row, condition in zip(scores, conditions, strict=True):
         row[:] = [_score(model, condition, e, table) + (0.5 if wants[e] else 0) for e in candidates]
@@ -383,7 +441,7 @@ def _assigned_along(model: Model, number: int) -> list[Condition]:
     pairs = _paired_unknowns(model, table)
     first_order = [(e, index) for e, index in sorted(pairs.items()) if table[e, index] == 1]
     _refuse_crossed(model, first_order, number)
-    faces = _open_faces(model.axes, number)
+    faces = list(filter(model.reaches, _open_faces(model.axes, number)))
     kept = [c for face in faces for c in _assigned_on_face(model, face, table, pairs)]
     if len(faces) == 2:  # a flow of unknown direction must still be closed on one of them
         for e, index in first_order:
@@ -399,7 +457,17 @@ def assigned(model: Model) -> tuple[Condition, ...]:
 
     Along each axis, equations are first paired with unknowns, which gives each its order. One of
     second order needs a condition on both faces, unless its diffusion vanishes there, and one of
-    first order where it flows in. Conditions from "all" that a face cannot use are left out.
+    first order where it flows in. Conditions from "all" that a face cannot use are left out, and so
+    are all those of a face that the shape does not reach.
     """
     _refuse_floating(model)
     return tuple(c for number in range(len(model.axes)) for c in _assigned_along(model, number))
+
+
+def assigned_on_walls(model: Model) -> tuple[Condition[Wall], ...]:
+    """Return the conditions on the shape's walls, as `assigned` does those on the faces."""
+    if model.shape is None:
+        return ()
+    table = _order_table(model, None)
+    pairs = _paired_unknowns(model, table)
+    return tuple(c for w in model.shape.walls for c in _assigned_on_face(model, w, table, pairs))

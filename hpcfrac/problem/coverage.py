@@ -24,6 +24,7 @@ from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.on_grid import delta
 from hpcfrac.problem.probes import Reading
+from hpcfrac.problem.shape import Boundary
 
 _BOXES = 4096  # that are examined at once
 _HALVINGS = 30  # of each variable's range, which leaves far less than a table's slack
@@ -161,7 +162,7 @@ def _halved(low: Array, high: Array, variable: int) -> Bounds:
     return np.hstack([low, upper_start]), np.hstack([lower_end, high])
 
 
-def _gap(model: Model, formula: Expr, face: Face | None) -> str | None:
+def _gap(model: Model, formula: Expr, face: Boundary | None) -> str | None:
     """Return a complaint about a table that a formula needs beyond its range, if there is one."""
     gaps = {}  # those that there would be without any guard
     for call in sorted(formula.atoms(TableCall, FieldCall), key=str):
@@ -170,9 +171,10 @@ def _gap(model: Model, formula: Expr, face: Face | None) -> str | None:
                 asked = model.everywhere(argument, face)
                 if gap := uncovered(call, float(asked.min()), float(asked.max()), axis):
                     gaps[call, axis] = gap
+    within_shape = model.shape.conditions.values() if model.shape else ()
     suspects = [call for call, _ in gaps]
     ranges = {axis.name: axis.interval for axis in model.axes} | {"t": (0.0, model.span)}
-    if face is not None:
+    if isinstance(face, Face):
         end = model.axes[face.axis].interval[face.side]
         ranges[model.axes[face.axis].name] = (end, end)
     for (call, axis), gap in gaps.items():
@@ -180,7 +182,7 @@ def _gap(model: Model, formula: Expr, face: Face | None) -> str | None:
         for guards in _uses(formula, call, suspects, ()):
             if not (guards and _is_known(call)):
                 return gap
-            search = _Search(model, call.args[axis], guards, ranges)
+            search = _Search(model, call.args[axis], (*guards, *within_shape), ranges)
             if needed := search.needed_beyond(first - slack, last + slack):
                 return uncovered(call, *needed, axis)
     return None

@@ -251,6 +251,8 @@ def degenerate_face(model: Model, index: int, face: Face) -> DegenerateFace | No
     axis = model.axes[face.axis]
     if axis.periodic or (axis.has_centre and not face.side) or model.derivatives != 2:
         return None
+    if not model.reaches(face):
+        return None
     equation = model.equations[index]
     terms = (term for part in equation.parts for term in sympy.Add.make_args(part))
     if not any(holds_u(term) and term.has(COORDINATES[face.axis]) for term in terms):

@@ -6,7 +6,7 @@ The choice of a grid, the estimate of its error and the averaging of coefficient
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -75,6 +75,27 @@ def _lines(model: Model, part: Expr, axis: Axis) -> dict[str, Array]:
 def _samples(model: Model, part: Expr, axis: Axis, edges: Array) -> Array:
     """Return the points to add to `edges`, so that `part` varies little between any two."""
     lines = _lines(model, part, axis)
+    points = _resolving(model, part, axis, edges, lines)
+    if not model.shape or len(points) < 2 or np.diff(np.sort(points)).min() > axis.length / axis.M:
+        return points
+
+    # What the data do outside the shape, such as having a pole in a hole, must not count.
+    lines = _lines(model, sympy.Tuple(part, *COORDINATES), axis)
+    others = [other.name for other in model.axes if other is not axis]
+    places, line = np.unique(np.hstack([lines[n] for n in others]), axis=0, return_inverse=True)
+    kept = [np.zeros(0)]
+    for number, place in enumerate(places):
+        on_line = {name: values[line.ravel() == number] for name, values in lines.items()}
+        points = _resolving(model, part, axis, edges, on_line)
+        at = dict(zip(others, place, strict=True)) | {axis.name: points}
+        kept.append(points[model.shape.level([np.asarray(at[a.name]) for a in model.axes]) > 0])
+    return np.concatenate(kept)
+
+
+def _resolving(
+    model: Model, part: Expr, axis: Axis, edges: Array, lines: dict[str, Array]
+) -> Array:
+    """Do the work of `_samples` on some lines along the axis, from end to end."""
     if is_opaque(part):
         x = np.union1d(edges, np.linspace(*axis.interval, _OPAQUE_CELLS + 1))
         values = np.atleast_2d(np.nan_to_num(model.numeric(part)(**lines, **{axis.name: x})))
@@ -192,6 +213,7 @@ def discontinuities_of(model: Model, formulas: Iterable[Expr], number: int) -> D
 
 
 def all_discontinuities(model: Model) -> list[Discontinuities]:
-    """Scan all the model's formulas, and return the findings for each axis."""
-    formulas = list(data_formulas(model))
+    """Scan the model's formulas, and return the findings for each axis. Those on a shape's walls
+    are left out, since no line along an axis follows them."""
+    formulas = list(data_formulas(replace(model, wall_conditions=())))
     return [discontinuities_of(model, formulas, number) for number in range(len(model.axes))]

@@ -24,7 +24,7 @@ from hpcfrac.errors import InputError, located
 from hpcfrac.expressions.calculus import expanded, integrated
 from hpcfrac.expressions.symbols import constant_factor, holds_u, jet
 from hpcfrac.problem.checks import check_conditions
-from hpcfrac.problem.conditions import assigned
+from hpcfrac.problem.conditions import assigned, assigned_on_walls
 from hpcfrac.problem.degeneracy import free_faces
 from hpcfrac.problem.model import GlobalSettings, LineModel, Model
 from hpcfrac.problem.probes import Reading, through_face
@@ -114,7 +114,7 @@ def _as_line(model: Model, stated: tuple[int, Expr] | None) -> LineModel:
 
 
 def _for_finite_volumes(model: Model) -> Model:
-    return replace(model, conditions=assigned(model))
+    return replace(model, conditions=assigned(model), wall_conditions=assigned_on_walls(model))
 
 
 def _for_the_line(line: LineModel, high_order: bool) -> LineModel:

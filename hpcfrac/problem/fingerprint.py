@@ -18,6 +18,7 @@ from hpcfrac.expressions.symbols import stated_name
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Condition, End, LineModel, Model, SlabSettings
+from hpcfrac.problem.shape import Wall
 
 
 def _spelled(value: object) -> str:
@@ -37,7 +38,7 @@ def _spelled(value: object) -> str:
     if isinstance(value, Condition):
         digested = ("key", "face", "unknown", "order", "value", "equation")
         return _spelled({name: getattr(value, name) for name in digested})
-    if isinstance(value, Face):
+    if isinstance(value, Face | Wall):
         return repr(int(value))
     if isinstance(value, Axis):
         return value.label
@@ -74,6 +75,9 @@ def fingerprint(model: Model) -> dict[str, str]:
         parts |= {key: getattr(model, key) for key in keys}
     if model.space_rtol:
         parts["space.rtol"] = model.space_rtol
+    if model.shape:
+        parts["inside"] = tuple(model.shape.conditions.items())
+        parts["walls"] = model.wall_conditions
     if model.probes:
         parts["probes"] = model.probes
     return {key: _digest(value) for key, value in parts.items()}

@@ -62,6 +62,10 @@ class Forcing:
         self.opaque = is_opaque(expression)
         most = _OPAQUE_POSITIONS if self.opaque else _POSITIONS
         self._points = model.sample_points(most * len(model.axes) ** 2)
+        walls = model.shape.walls if model.shape else ()
+        for wall in walls:
+            on_wall = model.sample_points(most // len(walls) + 2, wall)
+            self._points = {name: np.append(x, on_wall[name]) for name, x in self._points.items()}
         self._count = len(self._points["x"]) if expression.has(*COORDINATES) else 1
         self._everywhere = self._coordinates(np.arange(self._count)[:, None])
 

@@ -202,6 +202,8 @@ def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | No
         caputo=_under("equation.derivative", choice, problem.derivative, kinds) == "caputo",
         initial=((),) * len(equations),  # they are read below, once the orders in time are known
         conditions=read_conditions({f: getattr(problem, f) for f in (*FACES, "all")}, vocabulary),
+        shape=None,
+        wall_conditions=(),
         exact=_exact(problem.exact, vocabulary, short),
         axes=vocabulary.axes,
         order=int(order),
@@ -211,7 +213,7 @@ def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | No
         time=time,
         times=None if times is None else _under("output.times", output_times, times, constants, t),
         stride=_under("output.stride", constants.whole, problem.stride, 1, limits.M),
-        probes=read_probes(problem.probes, vocabulary, problem.x is not None),
+        probes=read_probes(problem.probes, vocabulary, problem.x is not None, None),
         parameters=vocabulary.definitions.values,
         tables=vocabulary.definitions.table_data,
     )

@@ -10,14 +10,14 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import sympy
 from sympy import Expr
 
 from hpcfrac.arrays import Array
-from hpcfrac.data.netcdf import Field
-from hpcfrac.data.tables import Curve
+from hpcfrac.data.tables import TableData
 from hpcfrac.errors import InitialValueError, InputError
 from hpcfrac.expressions import operators as op
 from hpcfrac.expressions.calculus import orders
@@ -34,6 +34,7 @@ from hpcfrac.expressions.symbols import (
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.on_grid import with_point_masses
+from hpcfrac.problem.shape import NORMALS, TYPICAL_NORMAL, Boundary, Shape, Wall
 
 FACES = tuple(face.key for face in Face)
 SIDES = FACES[:2]
@@ -42,6 +43,8 @@ SIDES = FACES[:2]
 TYPICAL_U = 0.49
 _FAR = 16  # runs' lengths: from a t0 this large, its rounding is felt in the data
 _SAMPLES = 257  # points, and times, that stand for the whole run in `Model.everywhere`
+
+_Boundary = TypeVar("_Boundary", bound=Boundary, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -67,16 +70,17 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Condition:
+class Condition(Generic[_Boundary]):
     """One boundary condition: on `face`, an unknown, its derivative or its flux equals `value`.
 
-    A derivative or a flux is taken along the face's axis, not along the outward normal. If its
-    value holds the unknown, the condition is of Robin's kind. `conditions.py` tells how conditions
-    are read and where they are used.
+    A derivative or a flux is taken along the face's axis, not along the outward normal. But
+    `face` may also be a shape's `Wall`, and there they are outward. If its value holds the unknown,
+    the condition is of Robin's kind. `conditions.py` tells how conditions are read and where they
+    are used.
     """
 
     key: str  # in the problem file, for messages
-    face: Face
+    face: _Boundary
     unknown: int
     order: int | None  # of the derivative: 0 for Dirichlet, 1 for Neumann, or None for the flux
     value: Expr
@@ -137,7 +141,9 @@ class Model:
     short: bool  # whether it was stated by alpha, q and K
     caputo: bool  # else the initial values are Riemann-Liouville data
     initial: tuple[tuple[Expr, ...], ...]  # for each unknown: its value, its slope, ...
-    conditions: tuple[Condition, ...]
+    conditions: tuple[Condition[Face], ...]  # on the faces of the box
+    shape: Shape | None  # or None, if the domain is the whole box
+    wall_conditions: tuple[Condition[Wall], ...]
     exact: Mapping[int, Expr]  # the exact solutions that are known, by unknown
     axes: tuple[Axis, ...]
     order: int  # of accuracy in space: 2, 4 or 6
@@ -149,12 +155,25 @@ class Model:
     stride: int  # the output keeps every stride-th node
     probes: Mapping[str, Expr]
     parameters: Mapping[str, float]  # by the names of their symbols
-    tables: Mapping[str, Curve | Field]  # the data behind the formulas' calls of tables
+    tables: Mapping[str, TableData]  # the data behind the formulas' calls of tables
 
     @property
     def warnings(self) -> list[str]:
         """What every run must say of how the tables were read."""
         return [f"tables.{n}: {text}" for n, data in self.tables.items() for text in data.warnings]
+
+    @property
+    def all_conditions(self) -> tuple[Condition[Any], ...]:
+        """The conditions on the faces, and then those on the walls."""
+        return *self.conditions, *self.wall_conditions
+
+    def boundary(self, number: int) -> Boundary:
+        """Return the face or the wall that `int` turns into this number."""
+        return (*Face, *(self.shape.walls if self.shape else ()))[number]
+
+    def reaches(self, face: Face) -> bool:
+        """Return whether the domain extends to a face of its box."""
+        return self.shape is None or self.shape.reaches(face)
 
     @property
     def span(self) -> float:
@@ -225,11 +244,16 @@ class Model:
         on_grid = with_point_masses(expression, self.axes)
         return Numeric(on_grid, self.parameters, far and expression.has(T), stated=expression)
 
-    def sample_points(self, most: int, face: Face | None = None) -> dict[str, Array]:
+    def sample_points(self, most: int, face: Boundary | None = None) -> dict[str, Array]:
         """Return about `most` nodes spread over the grid, or over one face of it.
 
-        The result has a flat array for each coordinate, under its name.
+        The result has a flat array for each coordinate, under its name. With a shape, they are
+        points of the shape or of that boundary, and need not be nodes.
         """
+        if self.shape:
+            points = self.shape.spread(most, face)
+            return {axis.name: x for axis, x in zip(self.axes, points, strict=True)}
+        assert not isinstance(face, Wall)
         free = len(self.axes) - (face is not None)
         along = [axis.sample(max(round(most ** (1 / max(free, 1))), 2)) for axis in self.axes]
         if face is not None:
@@ -237,7 +261,7 @@ class Model:
         grids = np.meshgrid(*along, indexing="ij") if len(along) > 1 else along
         return {axis.name: grid.ravel() for axis, grid in zip(self.axes, grids, strict=True)}
 
-    def everywhere(self, expression: Expr, face: Face | None = None, **state: Array) -> Array:
+    def everywhere(self, expression: Expr, face: Boundary | None = None, **state: Array) -> Array:
         """Evaluate an expression at sample points of the domain, or of a face, all through the run.
 
         The result broadcasts to (points, times). `state` gives values to any unknowns in it.
@@ -245,7 +269,7 @@ class Model:
         points = {name: x[:, None] for name, x in self.sample_points(_SAMPLES, face).items()}
         return self.numeric(expression)(**points, t=np.linspace(0, self.span, _SAMPLES), **state)
 
-    def formulas(self) -> Iterator[tuple[str, Expr, Face | None]]:
+    def formulas(self) -> Iterator[tuple[str, Expr, Boundary | None]]:
         """Yield (key, formula, face) for each formula that drives the solution.
 
         The face is None except for a boundary condition.
@@ -255,7 +279,7 @@ class Model:
             yield from ((self.key(index), K, None) for K in equation.K)
             yield self.key(index, "source"), equation.source, None
             yield from ((self.initial_key(index), datum, None) for datum in self.initial[index])
-        for condition in self.conditions:
+        for condition in self.all_conditions:
             yield condition.key, condition.value, condition.face
 
     @property
@@ -278,8 +302,14 @@ class Model:
         """Whether any formula depends on t."""
         return any(formula.has(T) for _, formula, _ in self.formulas())
 
-    def on_face(self, expression: Expr, face: Face | None) -> Expr:
-        """Return the expression with the face's coordinate put in. With no face, leave it alone."""
+    def on_face(self, expression: Expr, face: Boundary | None) -> Expr:
+        """Return the expression with the face's coordinate put in, or on a wall a typical normal.
+
+        With no face, leave it alone.
+        """
+        if isinstance(face, Wall):
+            typical = zip(NORMALS, TYPICAL_NORMAL, strict=True)
+            return expression.xreplace({n(COORDINATES[0]): sympy.Float(x) for n, x in typical})
         if face is None or not expression.has(COORDINATES[face.axis]):
             return expression
         place = sympy.Float(self.axes[face.axis].interval[face.side])

@@ -49,7 +49,7 @@ def _cell(axis: Axis, x: Array) -> tuple[Array, Array]:
     return cell, np.clip(place - cell, 0, 1)
 
 
-def _nearest(axis: Axis, x: Array) -> Array:
+def nearest_node(axis: Axis, x: Array) -> Array:
     """Return the number of the node nearest to each x. A periodic axis's last node counts as 0."""
     cell, share = _cell(axis, x)
     return np.asarray((cell + (share > 0.5)) % (axis.M + 2 - axis.periodic))
@@ -65,7 +65,7 @@ def _point_mass(axis: Axis, x: Array, place: Array) -> Array:
         place = (place - a) % axis.length + a
     cell, share = _cell(axis, place)
     following = (cell + 1) % (axis.M + 2 - axis.periodic)
-    node = _nearest(axis, x)
+    node = nearest_node(axis, x)
     mass = (node == cell) * (1 - share) + (node == following) * share
     slack = 1e-12 * axis.length
     inside = (a - slack <= place) & (place <= b + slack)
@@ -91,7 +91,7 @@ def _noise(axes: Sequence[Axis], seed: int, *place: Array) -> Array:
     """
     state = np.full(1, seed, np.int64).view(np.uint64)
     for axis, x in zip(axes, place, strict=True):
-        state = state + (_nearest(axis, x).astype(np.uint64) + np.uint64(1)) * np.uint64(
+        state = state + (nearest_node(axis, x).astype(np.uint64) + np.uint64(1)) * np.uint64(
             0x9E3779B97F4A7C15
         )
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

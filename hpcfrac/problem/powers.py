@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy
@@ -28,7 +29,9 @@ from hpcfrac.expressions.symbols import (
     unknown,
     unknown_of,
 )
+from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Condition, Equation, LineModel, Model
+from hpcfrac.problem.shape import Wall
 from hpcfrac.problem.singularities import pointwise_parts
 
 Special = tuple[Expr, int] | None
@@ -214,6 +217,10 @@ def roots_in(model: Model, expression: Expr) -> tuple[Root, ...]:
     return tuple(sorted(least.values()))
 
 
+def _continued(condition: Condition[Any]) -> Condition[Any]:
+    return replace(condition, value=continue_powers(condition.value))
+
+
 class Powers:
     """A model's `equations` and `conditions` as they are solved, with their powers continued."""
 
@@ -228,9 +235,12 @@ class Powers:
             )
             for e, special in zip(model.equations, self._specials, strict=True)
         )
-        self.conditions: tuple[Condition, ...] = tuple(
-            replace(c, value=continue_powers(c.value)) for c in model.conditions
+        self.conditions: tuple[Condition[Face], ...] = tuple(map(_continued, model.conditions))
+        self.wall_conditions: tuple[Condition[Wall], ...] = tuple(
+            map(_continued, model.wall_conditions)
         )
+        #: The conditions on the faces, and then those on the walls.
+        self.all_conditions: tuple[Condition[Any], ...] = (*self.conditions, *self.wall_conditions)
 
     @property
     def nonnegative(self) -> tuple[Expr, ...]:

@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from dataclasses import FrozenInstanceError, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from hpcfrac.data.tables import Curve
+from hpcfrac.data.netcdf import Field
+from hpcfrac.data.tables import TableData
 from hpcfrac.errors import InputError, shown, suggestion
 from hpcfrac.problem.arguments import Arguments, Default, Global, Slabs
 from hpcfrac.problem.frozen import frozen, may_change, remedy, same
 
 if TYPE_CHECKING:
-    from hpcfrac.data.netcdf import Field
     from hpcfrac.problem.model import Model
 
 __all__ = ["Default", "Global", "Problem", "Slabs"]
@@ -38,7 +38,7 @@ class Problem(Arguments):
     def __post_init__(self) -> None:
         self._state(_arguments(self), {})
 
-    def _state(self, arguments: Mapping[str, Any], tables: Mapping[str, Curve | Field]) -> None:
+    def _state(self, arguments: Mapping[str, Any], tables: Mapping[str, TableData]) -> None:
         """Keep frozen copies of the arguments, and make the model. `tables` are already read."""
         # Imported late, so that naming the class does not load SymPy.
         from hpcfrac.problem.interpret import interpret
@@ -66,7 +66,7 @@ class Problem(Arguments):
         tables = {
             name: data
             for name, data in up_to_date(self)._model.tables.items()
-            if isinstance(data, Curve) or math.prod(map(len, data.points)) <= _PICKLED_VALUES
+            if not isinstance(data, Field) or math.prod(map(len, data.points)) <= _PICKLED_VALUES
         }
         arguments = {name: _Portable(name, value) for name, value in _arguments(self).items()}
         return _restate, (arguments, tables)
@@ -108,7 +108,7 @@ def _arguments(problem: Problem) -> dict[str, Any]:
     return {each.name: getattr(problem, each.name) for each in fields(Arguments)}
 
 
-def _restate(stated: dict[str, Any], tables: Mapping[str, Curve | Field] | None = None) -> Problem:
+def _restate(stated: dict[str, Any], tables: Mapping[str, TableData] | None = None) -> Problem:
     """Rebuild a pickled problem. Pickles name this function, and older ones hold no tables."""
     problem = object.__new__(Problem)
     problem._state(stated, tables or {})

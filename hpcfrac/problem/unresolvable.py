@@ -26,6 +26,7 @@ from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.discontinuities import jumps_in_time, jumps_of
 from hpcfrac.problem.model import Condition, Model
 from hpcfrac.problem.on_grid import delta
+from hpcfrac.problem.shape import Shape, tensor_grid
 
 REACH = 0.02
 """The share of each axis, on either side of a singular point, that counts as beside it."""
@@ -64,13 +65,20 @@ class SingularPoint:
 
 
 def away_from(
-    points: Sequence[SingularPoint], axes: Sequence[Axis], nodes: Sequence[range]
+    points: Sequence[SingularPoint],
+    axes: Sequence[Axis],
+    nodes: Sequence[range],
+    shape: Shape | None = None,
 ) -> Array:
     """Mark the nodes that are beside none of the points, in the box that has `nodes` on each axis.
 
-    The result broadcasts to (z, y, x).
+    With a `shape`, only those within it are marked. The result broadcasts to (z, y, x).
     """
     away = np.ones((1,) * len(axes), bool)
+    if shape:
+        by_axis = zip(axes, nodes, strict=True)
+        along = [axis.position(np.arange(held.start, held.stop)) for axis, held in by_axis]
+        away = shape.level(tensor_grid(along)) > 0
     for point in points:
         away = away & ~point.is_beside(axes, nodes)
     return away

@@ -12,14 +12,13 @@ import sympy
 from sympy import Expr, S
 
 from hpcfrac import limits
-from hpcfrac.data.netcdf import Field
-from hpcfrac.data.tables import Curve, Table, label_of, read_table
+from hpcfrac.data.tables import Table, TableData, label_of, read_table
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.expressions import operators as op
 from hpcfrac.expressions.constants import Constants
 from hpcfrac.expressions.convert import as_expression, opaque_arguments
 from hpcfrac.expressions.elementwise import Range, why_not_elementwise
-from hpcfrac.expressions.evaluate import value_of
+from hpcfrac.expressions.evaluate import Numeric, value_of
 from hpcfrac.expressions.functions import FUNCTIONS, Signature, bracket, mittag_leffler
 from hpcfrac.expressions.parser import Scope
 from hpcfrac.expressions.symbols import (
@@ -81,22 +80,23 @@ class Definitions:
         tables: object,
         alpha: object,
         taken: set[str],
-        already_read: Mapping[str, Curve | Field],
+        already_read: Mapping[str, TableData],
+        may_have_gaps: bool = False,
     ) -> None:
         """Read the tables and evaluate the parameters, whose names must not be `taken`.
 
         `alpha` is that of the short form, which counts as a parameter, or None. The tables in
-        `already_read` are not read again.
+        `already_read` are not read again. If they `may_have_gaps`, missing values are not refused.
         """
         taken = taken | (set() if alpha is None else _RESERVED_IN_SHORT_FORM)
-        self.table_data: dict[str, Curve | Field] = {}
+        self.table_data: dict[str, TableData] = {}
         self.tables: dict[str, Signature] = {}
         for name, table in checked_names("tables", tables, limits.PARAMETERS, taken).items():
             with located(f"tables.{name}"):
                 if name in FUNCTIONS:
                     raise InputError("a function has this name already; choose another")
                 whole = table if isinstance(table, Table) else Table(table)
-                data = already_read.get(name) or read_table(whole, name)
+                data = already_read.get(name) or read_table(whole, name, may_have_gaps)
                 self.table_data[name] = data
                 self.tables[name] = table_signature(name, label_of(whole, name), data)
         stated = dict(checked_names("parameters", parameters, limits.PARAMETERS, taken))
@@ -109,6 +109,10 @@ class Definitions:
         self.scope = Scope(self.symbols, FUNCTIONS | self.tables, barred)
         self.values = self._resolve(stated)
         self.constants = Constants(self.scope, self.values)
+
+    def numeric(self, expression: Expr) -> Numeric:
+        """Return an expression as a NumPy function, with the parameters filled in."""
+        return Numeric(expression, self.values)
 
     def _resolve(self, stated: Mapping[str, object]) -> dict[str, float]:
         """Return each parameter's value, by its symbol's name. They may use one another, in any
@@ -178,11 +182,12 @@ class Vocabulary:
         functions: Mapping[str, Signature] | None = None,
         derivatives: bool = False,
         in_time: bool = False,
+        on_grid: bool = True,
     ) -> Scope:
         """Return the scope of a formula of `variables`, with the parameters and all functions.
 
         `functions` adds to those. `derivatives` allows derivatives and operators in space, and
-        `in_time` those in time too.
+        `in_time` those in time too. Without `on_grid` there is no delta and no noise.
         """
         symbols = {name: self.jet(name) or sympy.Symbol(name) for name in variables}
         operators = (
@@ -201,7 +206,7 @@ class Vocabulary:
             symbols | self.definitions.symbols,
             {
                 **FUNCTIONS,
-                **grid_functions(self.axes, self.definitions.values),
+                **(grid_functions(self.axes, self.definitions.values) if on_grid else {}),
                 **operators,
                 **(functions or {}),
                 **self.definitions.tables,

@@ -67,6 +67,6 @@ def _functions_of_time(expression: Expr) -> set[Expr]:
 def functions_of_time(model: Model) -> list[Expr]:
     """List the functions of t in a linear model's data, with 1 first, or raise `Unsuitable`."""
     formulas = [*model.equations[0].parts]
-    formulas += [model.on_face(c.value, c.face) for c in model.conditions]
+    formulas += [model.on_face(c.value, c.face) for c in model.all_conditions]
     functions = set().union(*map(_functions_of_time, formulas)) - {S.One}
     return [S.One, *sorted(functions, key=sympy.default_sort_key)]
