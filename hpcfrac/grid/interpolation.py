@@ -138,10 +138,11 @@ class Interpolation:
             for axis, nodes, x, derivative, kinks in by_axis
         ]
 
-    def on_grid(self, values: Array) -> Array:
+    def on_grid(self, values: Array, skips_gaps: bool = False) -> Array:
         """Interpolate to the tensor grid of the coordinates, one axis after another.
 
         `values` is (..., z, y, x) over the held nodes. The result is the same over the new grid.
+        With `skips_gaps`, a point on a node is not spoilt by a NaN at the nodes beside it.
         """
         for number, stencils in enumerate(self._by_axis):
             dimension = -1 - number
@@ -149,6 +150,9 @@ class Interpolation:
             for j in range(stencils.weights.shape[1]):
                 nodal = values.take(stencils.columns[:, j], dimension)
                 np.moveaxis(nodal, dimension, 0)[~stencils.is_held[:, j]] = 0.0
+                if skips_gaps:
+                    is_idle = along(number, np.abs(stencils.weights[:, j]) < _SLACK)
+                    nodal[is_idle & np.isnan(nodal)] = 0.0
                 total = total + nodal * along(number, stencils.weights[:, j])
             values = np.asarray(total)
         return values

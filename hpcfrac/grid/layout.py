@@ -50,6 +50,15 @@ def along(axis: int, values: Array) -> Array:
     return values.reshape(-1, *[1] * axis)
 
 
+def _with_one_sided(slopes: Array, values: Array, x: Array, axis: int) -> Array:
+    """Mend slopes that are NaN for want of a neighbour's value: by the other one, or else by 0."""
+    between = np.diff(values, axis=-1 - axis) / along(axis, np.diff(x))
+    nothing = np.full_like(between.take([0], -1 - axis), np.nan)
+    for pieces in ([between, nothing], [nothing, between]):
+        slopes = np.where(np.isnan(slopes), np.concatenate(pieces, -1 - axis), slopes)
+    return np.where(np.isnan(values), np.nan, np.nan_to_num(slopes))
+
+
 def _divide_up(number: int, divisor: int) -> int:
     return -(-number // divisor)
 
@@ -166,7 +175,8 @@ class Layout:
     def derivative(self, comm: Comm, values: Array, axis: int) -> Array:
         """Differentiate values at this rank's nodes along an axis, to second order. Collective.
 
-        The layout must be that of all the nodes, with both ends of a periodic axis.
+        The layout must be that of all the nodes, with both ends of a periodic axis. Beside a
+        value that is NaN, as outside a shape, the difference is one-sided and of first order.
         """
         grid_axis = self.axes[axis]
         nodes = self.node_numbers(axis)
@@ -192,4 +202,6 @@ class Layout:
             pieces.append(after)
         padded = np.concatenate(pieces, dim)
         slopes = np.gradient(padded, x, axis=dim, edge_order=2 if len(x) > 2 else 1)
+        if np.isnan(padded).any():
+            slopes = _with_one_sided(slopes, padded, x, axis)
         return np.asarray(slopes.take(np.arange(len(nodes)) + start, dim))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from hpcfrac.arrays import Array, Indices
+from hpcfrac.grid.cut_mesh import CutMesh
 from hpcfrac.grid.layout import Layout, along
 from hpcfrac.problem.axes import Axis
 
@@ -35,9 +36,19 @@ class CellQuadrature:
     the parts of a domain add up to the whole, and the error stays of second order.
     """
 
-    def __init__(self, layout: Layout, weights: Array, cuts: Sequence[Array]) -> None:
-        """`weights` are on the layout's nodes, and `cuts` lists the data's jumps for each axis."""
+    def __init__(
+        self, layout: Layout, weights: Array, cuts: Sequence[Array], shape: CutMesh | None = None
+    ) -> None:
+        """`weights` are on the layout's nodes, and `cuts` lists the data's jumps for each axis.
+
+        In a cell that a `shape` cuts, the data are taken at one point within the shape.
+        """
         self._coordinates = layout.coordinates()
+        self._cut = None
+        if shape:
+            is_cut, points = shape.cut_nodes()
+            self._cut = is_cut, dict(zip(self._coordinates, points, strict=True)), weights[is_cut]
+            weights = np.where(is_cut, 0.0, weights)
         self._cells: dict[int, Indices] = {}  # by axis: the node of each panel
         for k, axis in enumerate(layout.axes):
             if len(cuts[k]):
@@ -53,10 +64,18 @@ class CellQuadrature:
 
         `fields` are the integrand's arguments by name, each (times, z, y, x) over the nodes.
         """
+        in_cut_cells: Array | float = 0.0
+        if self._cut:
+            is_cut, points, weights = self._cut
+            at_cut = {name: field[:, is_cut] for name, field in fields.items()}
+            values = integrand(**at_cut, **points, t=t[:, None])
+            in_cut_cells = np.broadcast_to(values, (len(t), len(weights))) @ weights
         for k, cells in self._cells.items():
             fields = {name: field.take(cells, -1 - k) for name, field in fields.items()}
         values = integrand(
             **fields, **self._coordinates, t=t.reshape(-1, *[1] * self._weights.ndim)
         )
+        if self._cut:  # outside the shape nothing need be finite
+            values = np.where(self._weights > 0, values, 0.0)
         by_panel = np.broadcast_to(values, (len(t), *self._weights.shape)).reshape(len(t), -1)
-        return by_panel @ self._weights.ravel()
+        return np.asarray(by_panel @ self._weights.ravel() + in_cut_cells)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcfrac.arrays import Array
-from hpcfrac.errors import InputError, shown_time
+from hpcfrac.errors import DISC_INSTEAD, InputError, shown_time
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.problem.faces import Face
 
@@ -31,6 +31,14 @@ class SamplePoints:
         position = self.coordinates[name][index : index + 1]
         return replace(self, coordinates={**self.coordinates, name: position})
 
+    def evaluate(self, data: Numeric, times: Array) -> Array:
+        """Return the data at the points and times. They broadcast to (z, y, x, times)."""
+        return data(**{name: x[..., None] for name, x in self.coordinates.items()}, t=times)
+
+    def listed(self, shape: tuple[int, ...]) -> dict[str, Array]:
+        """Return the coordinates of every point of a box of this shape, as flat arrays."""
+        return {name: np.broadcast_to(x, shape).ravel() for name, x in self.coordinates.items()}
+
 
 def sample_finite(
     data: Numeric,
@@ -48,7 +56,7 @@ def sample_finite(
     `suggest_geometry`, the error for a value at x = 0 adds how to state a radial problem.
     """
     axes = len(points.coordinates)
-    values = data(**{name: x[..., None] for name, x in points.coordinates.items()}, t=times)
+    values = points.evaluate(data, times)
     values = values.reshape((1,) * (axes + 1 - values.ndim) + values.shape)
     if np.isfinite(values).all():
         return values
@@ -72,6 +80,7 @@ def sample_finite(
     message += "; correct the expression, or give it a value there with where(...)"
     if suggest_geometry and position == {"x": 0.0} and "t" not in data.variables:
         message += ". For a radius, write laplace(u) and set domain.geometry"
+        message += f". {DISC_INSTEAD}" if axes == 2 else ""
     raise InputError(message)
 
 

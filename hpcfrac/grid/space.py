@@ -17,11 +17,13 @@ import numpy as np
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.operators import TimeCall
+from hpcfrac.grid.cut_mesh import CutMesh
 from hpcfrac.grid.layout import Layout, Share
 from hpcfrac.linear.vectors import largest, magnitudes_in_turn
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.powers import Powers
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.comm import Comm
 
 
@@ -64,6 +66,8 @@ class Space(ABC):
     dispersive = False
     #: Whether some data jump along an even axis, and are averaged over the cells there.
     averages_jumps = False
+    #: The cells that the model's shape cuts, if it has one.
+    cut: CutMesh | None = None
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -131,8 +135,19 @@ class Space(ABC):
         places = self.solved.coordinates()
         return {name: np.broadcast_to(x, self.solved.shape).ravel() for name, x in places.items()}
 
-    def face_points(self, face: Face) -> Indices:
-        """Return the indices of the solved points nearest to a face, if this rank reaches it."""
+    @cached_property
+    def inner_points(self) -> Indices | slice:
+        """The solved points at which the solution has a meaning of its own: all, but for those
+        outside a shape. There a value only continues the solution, if there is one."""
+        if self.cut is None:
+            return slice(None)
+        return np.flatnonzero(self.cut.on_solved(self.cut.cells.has_node_inside))
+
+    def face_points(self, face: Boundary) -> Indices:
+        """Return the indices of the solved points nearest to a face or a wall, on this rank."""
+        if self.cut:
+            return np.flatnonzero(self.cut.on_solved(self.cut.cells_on(face)))
+        assert isinstance(face, Face)
         if not self.solved.touches(face):
             return np.zeros(0, int)
         numbers = np.arange(self.solved.size).reshape(self.solved.shape)
@@ -144,7 +159,7 @@ class Space(ABC):
 
         A Neumann condition counts if it is homogeneous.
         """
-        conditions = self.model.conditions
+        conditions = self.model.all_conditions
         with_flux = {c.face for c in conditions if c.is_flux or (c.is_neumann and c.value == 0)}
         return with_flux == {c.face for c in conditions}
 
@@ -164,7 +179,8 @@ class Space(ABC):
     def on_nodes(self, rows: Array, comm: Comm) -> Array:
         """Arrange values, (times, rows), as (times, unknowns, the layout's shape). Collective.
 
-        A Dirichlet node that has no row gets a stand-in, for the caller to overwrite.
+        A Dirichlet node that has no row gets a stand-in, for the caller to overwrite. A node whose
+        cell lies outside the shape gets NaN.
         """
 
     @abstractmethod

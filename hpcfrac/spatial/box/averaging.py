@@ -17,6 +17,7 @@ from sympy import Expr, S
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions import functions as f
 from hpcfrac.expressions.symbols import COORDINATES, holds_u
+from hpcfrac.grid.cut_sampling import CellMean
 from hpcfrac.grid.layout import along
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.problem.discontinuities import Discontinuities, discontinuities_of
@@ -163,7 +164,14 @@ class CellAverages:
                     means = means.take([np.abs(slots - x[0]).argmin()], -2 - number)
             return means
 
-        return f.define(f"mean{id(values)}", values, len(variables), slope=_zero_slope)(*variables)
+        return f.define(
+            f"mean{id(values)}",
+            values,
+            len(variables),
+            CellMean,
+            slope=_zero_slope,
+            at_points=lambda: data,
+        )(*variables)
 
     def of(
         self,

@@ -33,6 +33,5 @@ def sample_at_start(model: Model, data: Expr, key: str, points: SamplePoints, N:
     held = data.xreplace({call: call.xreplace({T: _at_t0(T)}) for call in switches})
     if held == data:
         return after
-    coordinates = {name: x[..., None] for name, x in points.coordinates.items()}
-    exact = model.numeric(held)(**coordinates, t=times)
+    exact = points.evaluate(model.numeric(held), times)
     return np.where(np.isfinite(exact), exact, after)
