@@ -20,29 +20,35 @@ residual in `GraphSpace._balance`, and add its rows to `dirichlet_face` and `fre
 balances and the preconditioners learn of them. Those rows are fixed for the whole run, so impose a
 condition that switches on and off through the flux instead. Either way `GraphSpace.patched` is the
 tool, and no kernel is needed.
+
+A shape adds the `ListedStencil`. `spatial/box/cut_volumes.py` says how its walls enter.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.evaluate import Numeric
+from hpcfrac.expressions.functions import where
 from hpcfrac.expressions.operators import Operator, TimeCall, riemann_liouville
-from hpcfrac.expressions.symbols import holds_u, unknown, unknown_of
+from hpcfrac.expressions.pointwise import is_affine
+from hpcfrac.expressions.symbols import holds_u, jets_in, unknown, unknown_of
 from hpcfrac.grid.layout import Share, along
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.grid.sampling import SamplePoints, sample_finite
 from hpcfrac.grid.space import Channel, LawName, Space
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Condition, Model
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.comm import Comm
 
 
@@ -66,6 +72,22 @@ class AxisStencil(Node):
 
     axis: int
     weights: Callable[[], dict[int, Array]]  # called on first use, since they are large
+
+
+class SparseRows(NamedTuple):
+    """The rows of a stencil at some slots, which are flat indices into the padded box."""
+
+    slots: Indices
+    #: For each offset, with x first, the weight that each of the slots gives to the input there.
+    weights: dict[tuple[int, ...], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class ListedStencil(Node):
+    """A stencil with rows of its own at listed slots. At all others it is `regular`, or zero."""
+
+    regular: AxisStencil | None
+    rows: Callable[[], SparseRows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +121,17 @@ class Timed(Node):
     place: Callable[[], SamplePoints]
 
 
+Terms = list[tuple[Expr | int, Node]]
+"""The terms of a sum: nodes, each with its factor."""
+
+
 @dataclass(frozen=True)
 class Edge:
     """A boundary term of a conservation law: `factor` times the sum of a node over one plane of
-    slots, weighted along the other axes."""
+    slots, weighted along the other axes. Without an `axis` it is the sum over all the cells."""
 
     node: Node
-    axis: int
+    axis: int | None
     slot: int
     factor: float
 
@@ -116,8 +142,20 @@ class Balance:
 
     time: Node
     source: Node
-    unclosed: Node  # time - divergence - source, at every node of the mesh
+    unclosed: Node  # time - divergence - source; with a shape, zero where that is not posed
     closed: Node  # the residual: `unclosed`, with the Dirichlet conditions in their places
+
+
+def only_where(present: Expr, node: Node) -> Node:
+    """Return a formula that is zero wherever a datum is, if it might have no finite value there.
+
+    Any other node is returned as it is.
+    """
+    if not isinstance(node, Formula) or is_affine(node.expression):
+        return node
+    if node.expression.is_polynomial(*jets_in(node.expression)):
+        return node
+    return replace(node, expression=where(present, node.expression, sympy.S.Zero))
 
 
 def ordered(outputs: Iterable[Node]) -> list[Node]:
@@ -150,7 +188,7 @@ class GraphSpace(Space):
         self.halo = mesh.halo
         self.warnings = []
         self.unknowns = [Unknown((), index) for index in range(self.count)]
-        #: The Dirichlet conditions.
+        #: The Dirichlet conditions that replace an equation on a whole face.
         self.dirichlet_conditions = [c for c in self.powers.conditions if c.is_dirichlet]
         self._built: dict[tuple[Expr, int | None], Node] = {}
         self._places: dict[int | None, SamplePoints] = {}
@@ -176,15 +214,18 @@ class GraphSpace(Space):
         along one axis."""
 
     @abstractmethod
-    def flux_edges(self, equation: int, face: Face) -> list[Edge]:
-        """Return the terms of the flux through a face of the domain, positive along its axis.
+    def flux_edges(self, equation: int, face: Boundary, balanced: bool) -> list[Edge]:
+        """Return the terms of the flux through a face, positive along its axis, or out of a wall.
 
-        At a Dirichlet face the caller must add the `unclosed` residual of the boundary's cells.
+        If it is `balanced`, it includes what a Dirichlet condition must supply to its own cells.
+        But for the `dirichlet_conditions` the caller adds that, from their `unclosed` residual.
         """
 
     def _new_place(self, between: int | None) -> SamplePoints:
         """Build what `place` returns. A subclass whose points lie elsewhere overrides this."""
-        dirichlet = [any(c.face == face for c in self.dirichlet_conditions) for face in Face]
+        dirichlet = [
+            any(c.face == f and c.is_dirichlet for c in self.model.conditions) for f in Face
+        ]
         dirichlet[Face.LEFT] |= self.model.axes[0].has_centre  # where data such as 1/x are infinite
         return self.mesh.place(between, dirichlet)
 
@@ -216,18 +257,34 @@ class GraphSpace(Space):
         return self._built[expression, between]
 
     def _new_node(self, expression: Expr, key: str, between: int | None) -> Node:
-        place = partial(self.place, between)
-        if isinstance(expression, TimeCall):
-            return Timed((self.at(expression.args[0], key, between),), expression, place)
-        if unknown_of(expression) or isinstance(expression, Operator):
+        is_operand = unknown_of(expression) or isinstance(expression, Operator)
+        if is_operand and not isinstance(expression, TimeCall):
             return self._operand(expression, key, between)
+        of_parts = partial(self.at, key=key, between=between)
+        return self.composed(expression, key, of_parts, partial(self.place, between))
+
+    def composed(
+        self,
+        expression: Expr,
+        key: str,
+        node_of: Callable[[Expr], Node],
+        place: Callable[[], SamplePoints],
+    ) -> Node:
+        """Build a derivative in time or a formula, from the nodes of its parts at one place."""
+        if isinstance(expression, TimeCall):
+            return Timed((node_of(expression.args[0]),), expression, place)
         inputs: dict[Node, int] = {}
 
         def input_number(operand: Expr) -> int:
-            return inputs.setdefault(self.at(operand, key, between), len(inputs))
+            return inputs.setdefault(node_of(operand), len(inputs))
 
         numbered = self._numbered(expression, input_number)
         return Formula(tuple(inputs), numbered, place, key)
+
+    def summed(self, terms: Terms, key: str) -> Node:
+        """Return the node of a sum of nodes, each times a number or a datum of the mesh."""
+        total = sympy.Add(*(factor * unknown(k) for k, (factor, _) in enumerate(terms)))
+        return Formula(tuple(node for _, node in terms), total, self.place, key)
 
     def patched(
         self,
@@ -260,12 +317,12 @@ class GraphSpace(Space):
             shifts=tuple(input_slot - slot for _, input_slot in inputs),
         )
 
-    def condition(self, face: Face, index: int, order: int | None) -> Condition | None:
-        """Return the condition of an unknown on a face, if it has one of this order: 0 for
-        Dirichlet, 1 for Neumann or Robin, and None for a flux."""
+    def condition(self, face: Boundary, index: int, order: int | None) -> Condition | None:
+        """Return the condition of an unknown on a face or a wall, if it has one of this order: 0
+        for Dirichlet, 1 for Neumann or Robin, and None for a flux."""
         wanted = face, index, order
         return next(
-            (c for c in self.powers.conditions if (c.face, c.unknown, c.order) == wanted), None
+            (c for c in self.powers.all_conditions if (c.face, c.unknown, c.order) == wanted), None
         )
 
     def _time(self, equation: int) -> Expr:
@@ -294,14 +351,9 @@ class GraphSpace(Space):
         time = self.at(self._time(index), key)
         source = self.at(self._source(index), key)
 
-        terms: list[tuple[Node, int]] = []  # each with its sign
-        if equation.time != 0:
-            terms.append((time, 1))
-        if equation.source != 0:
-            terms.append((source, -1))
-        terms += [(node, -1) for node in divergences]
-        total = sympy.Add(*(sign * unknown(k) for k, (_, sign) in enumerate(terms)))
-        unclosed = Formula(tuple(node for node, _ in terms), total, self.place, key)
+        terms = [(1, time)] if equation.time != 0 else []
+        terms += [(-1, source)] if equation.source != 0 else []
+        unclosed = self.summed([*terms, *((-1, node) for node in divergences)], key)
 
         closed: Node = unclosed
         for condition in self.dirichlet_conditions:
@@ -344,12 +396,11 @@ class GraphSpace(Space):
         return self.mesh.share
 
     def term_coordinates(self, channel: int) -> dict[str, Array]:
-        places = self.timed[channel].place().coordinates
-        return {name: np.broadcast_to(x, self.mesh.shape).ravel() for name, x in places.items()}
+        return self.timed[channel].place().listed(self.mesh.shape)
 
     def dirichlet_face(self, equation: int) -> Array:
         """Return for each solved point the face whose Dirichlet condition replaces this equation
-        there, or -1 if none does."""
+        there, or -1 if none does. With a shape, a wall or the outside has a number too."""
         faces = np.full(self.solved.size, -1, np.int8)
         for c in self.dirichlet_conditions:
             if c.equation == equation:
@@ -359,9 +410,8 @@ class GraphSpace(Space):
     @cached_property
     def free(self) -> Array | None:
         free = np.ones((self.solved.size, self.count), bool)
-        for c in (
-            self.dirichlet_conditions
-        ):  # a Dirichlet value that holds another unknown leaves its row free
+        for c in self.dirichlet_conditions:
+            # A Dirichlet value that holds another unknown leaves its row free.
             free[self.face_points(c.face), c.unknown] &= holds_u(c.value)
         return None if free.all() else free.ravel()
 

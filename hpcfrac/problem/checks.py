@@ -11,9 +11,12 @@ from sympy import Expr
 from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
 from hpcfrac.expressions.calculus import pointwise_form
-from hpcfrac.expressions.functions import derivative
+from hpcfrac.expressions.functions import Call, derivative
 from hpcfrac.expressions.operators import PARTIALS, TimeCall
+from hpcfrac.expressions.smoothness import switch_of
 from hpcfrac.expressions.symbols import (
+    COORDINATES,
+    atoms,
     highest_derivative,
     holds_u,
     jet,
@@ -205,6 +208,23 @@ def backward_diffusion(model: Model) -> list[str]:
             cause = f"{model.spelled(curvature)} has the sign of backward diffusion"
             warnings.append(_ill_posed(cause))
     return warnings[:1]
+
+
+def masked_shapes(model: Model) -> list[str]:
+    """Return a list of one warning if a curved shape is stated by a diffusivity that is zero
+    outside it, and else an empty list. The grid makes a staircase of such a wall."""
+    for index, equation in enumerate(model.equations):
+        switches = (switch_of(call) for call in atoms(equation.K[0], Call))
+        if not any(s is not None and sum(map(s.has, COORDINATES)) > 1 for s in switches):
+            continue
+        diffusivity = derivative(pointwise_form(equation.K[0]), unknown(index, "x"))
+        if not holds_u(diffusivity) and 0.01 < np.mean(model.everywhere(diffusivity) == 0) < 1:
+            return [
+                f"{model.key(index)}: the diffusivity is zero in a part of the domain, whose edge "
+                "the grid makes a staircase of. Its error falls slowly, whatever the grid; state "
+                'where the equation holds under [domain] instead, as inside = "x^2 + y^2 < 1"'
+            ]
+    return []
 
 
 def _ill_posed(cause: str) -> str:

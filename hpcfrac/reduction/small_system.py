@@ -24,7 +24,7 @@ from hpcfrac.grid.layout import Share
 from hpcfrac.grid.space import Channel, LawName, Space
 from hpcfrac.march.plan import Plan
 from hpcfrac.march.timeline import Timeline
-from hpcfrac.problem.faces import Face
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.reduction.basis import Projection
 from hpcfrac.reduction.data import Amplitudes
 from hpcfrac.runtime.clock import Clock
@@ -263,7 +263,7 @@ class _SmallDiagnostics(Diagnostics):
     def conservation(self, V: Array, rate: Array | None, negligible: float) -> Residuals:
         return Residuals.unmeasured(0, V.shape[1])
 
-    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Boundary, balanced: bool = True) -> Array:
         raise TypeError(_NO_GRID)
 
 

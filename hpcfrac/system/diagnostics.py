@@ -12,7 +12,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.block import TimeBlock
 from hpcfrac.errors import InputError
 from hpcfrac.grid.law import Law
-from hpcfrac.problem.faces import Face
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.jit import Kernel
 
 _LEAST_SCALE = 1e-120  # far below this, Newton's norms underflow
@@ -128,7 +128,7 @@ class Diagnostics(ABC):
         """
 
     @abstractmethod
-    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Boundary, balanced: bool = True) -> Array:
         """Return this rank's part of the flux through a whole face, at each of the N nodes.
 
         Unless it is `balanced`, it leaves out what the face's own cells store and produce.

@@ -56,7 +56,7 @@ def mean(mesh: Mesh, axis: int) -> Weights:
     it gives the value of the end node."""
     share = np.where(_gaps(mesh, axis)[1] > 0, 0.5, 0.0)
     if mesh.bounds(Face.along(axis)[0]):
-        share[0] = 1.0
+        share[mesh.halo - 1] = 1.0
     return {0: 1 - share, 1: share}
 
 

@@ -49,12 +49,13 @@ from hpcfrac.grid.graph import AxisStencil, Edge, GraphSpace, Node
 from hpcfrac.grid.layout import along
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.grid.space import LawName
-from hpcfrac.problem.checks import backward_diffusion
+from hpcfrac.problem.checks import backward_diffusion, masked_shapes
 from hpcfrac.problem.degeneracy import contradictions, free_faces, vanishes
 from hpcfrac.problem.discontinuities import jumps_of
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.probes import fluxless_probes
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.problem.unresolvable import travelling_jumps
 from hpcfrac.spatial.box import stencils
 from hpcfrac.spatial.box.averaging import CellAverages
@@ -102,12 +103,12 @@ class Volumes(GraphSpace):
     dimensions. It takes derivatives in space up to the second."""
 
     name = "finite volumes"
+    halo = 1
 
     def __init__(self, model: Model, rank: int, ranks: int) -> None:
-        super().__init__(
-            model, Mesh(model.axes, halo=1, least=_LEAST_NODES, rank=rank, ranks=ranks)
-        )
+        super().__init__(model, Mesh(model.axes, self.halo, _LEAST_NODES, rank, ranks))
         self.warnings = backward_diffusion(model) + contradictions(model) + fluxless_probes(model)
+        self.warnings += masked_shapes(model)
         self._free_faces = free_faces(model)
         self._K_nodes: dict[tuple[int, int], Node] = {}
         self._averages = CellAverages(model, self.mesh)
@@ -187,7 +188,7 @@ class Volumes(GraphSpace):
         # The expression is the derivative of f along the axis, or its radial divergence.
         is_radial = expression.func == radial
         if between is None and (is_radial or any(orders(f).values())):
-            return self._stencil(stencils.divergence, axis, self.at(f, key, axis), is_radial)
+            return self._divergence_of(f, key, axis, is_radial)
         if is_radial:
             curvature = (self.model.axes[0].dimension - 1) * f / X
             return self.at(PARTIALS[0](f) + curvature, key, between)
@@ -195,7 +196,16 @@ class Volumes(GraphSpace):
             return self._gradient(f, key, axis)
         if between is None:
             return self._stencil(stencils.at_nodes, axis, self._gradient(f, key, axis))
-        return self._stencil(stencils.mean, between, self.at(expression, key))
+        return self._along_faces(self.at(expression, key), axis, between)
+
+    def _divergence_of(self, g: Expr, key: str, axis: int, radial: bool) -> Node:
+        """Return the derivative of `g` along an axis at the nodes, from its values on the cell
+        faces. With `radial` it is the divergence in that axis's geometry."""
+        return self._stencil(stencils.divergence, axis, self.at(g, key, axis), radial)
+
+    def _along_faces(self, slope: Node, axis: int, between: int) -> Node:
+        """Take a slope along `axis` from the nodes to the cell faces along another axis."""
+        return AxisStencil((slope,), between, partial(stencils.mean, self.mesh, between))
 
     def _gap(self, axis: int) -> Expr:
         """Return the grid's spacing along an axis, as an expression. On a cell face it is the
@@ -341,7 +351,8 @@ class Volumes(GraphSpace):
             edges += self._through(law.equation, face, factor)
         return edges
 
-    def flux_edges(self, equation: int, face: Face) -> list[Edge]:
+    def flux_edges(self, equation: int, face: Boundary, balanced: bool) -> list[Edge]:
+        assert isinstance(face, Face)
         return self._through(equation, face, -1.0)
 
     def law_weights(self, axis: int) -> Array:

@@ -13,6 +13,7 @@ from hpcfrac.block import Term
 from hpcfrac.grid.law import Law
 from hpcfrac.linear.vectors import EPS
 from hpcfrac.problem.faces import Face
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.spatial.line import laws
 from hpcfrac.spatial.line.conservation import LineConservation
@@ -68,7 +69,8 @@ class LineDiagnostics(Diagnostics):
     def conservation(self, V: Array, rate: Array | None, negligible: float) -> Residuals:
         return self._conservation.measure(V, rate, negligible)
 
-    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Boundary, balanced: bool = True) -> Array:
+        assert isinstance(face, Face)
         return laws.through_end(self._equations.discrete, V, face.side)
 
     def copy_for_laws(self, solved: SolvedBlock) -> SolvedBlock:

@@ -21,6 +21,7 @@ from hpcfrac.problem.degeneracy import contradictions
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import LineModel
 from hpcfrac.problem.powers import continue_powers, monotone_power
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.spatial.line.closure import Ghosts, end_flux
 from hpcfrac.spatial.line.grid import Grid, make_grid
 from hpcfrac.spatial.line.scheme import SpaceScheme
@@ -169,7 +170,8 @@ class Differences(GraphSpace):
             for i in slots[near_an_end & (factors != 0)]
         ]
 
-    def flux_edges(self, equation: int, face: Face) -> list[Edge]:
+    def flux_edges(self, equation: int, face: Boundary, balanced: bool) -> list[Edge]:
+        assert isinstance(face, Face)
         inwards = -face.outward
         first = self._outermost(face)
         scale = (inwards * self._grid.dx) ** (1 - self._scheme.q)

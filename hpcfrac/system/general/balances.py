@@ -21,6 +21,7 @@ from hpcfrac.grid.graph import Edge, Formula, Node
 from hpcfrac.grid.space import LawName
 from hpcfrac.linear.vectors import EPS, largest
 from hpcfrac.problem.faces import Face
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.broadcast import clear
 from hpcfrac.runtime.tape import Tape
 from hpcfrac.system.diagnostics import Residuals
@@ -147,8 +148,10 @@ class Balances:
         self, tape: Tape, out: Array, values: Array, edge: Edge, law: LawName, sign: int
     ) -> None:
         """Add or subtract a law's boundary term, from the `values` of its node."""
-        plane = _with(self._space.mesh.inner, -1 - edge.axis, slice(edge.slot, edge.slot + 1))
-        self._add_sum(tape, out, values, plane, law, sign * edge.factor, edge.axis)
+        box: Box = self._space.mesh.inner
+        if edge.axis is not None:
+            box = _with(box, -1 - edge.axis, slice(edge.slot, edge.slot + 1))
+        self._add_sum(tape, out, values, box, law, sign * edge.factor, edge.axis)
 
     def _measure(self, tape: Tape) -> tuple[Array, Array, Array]:
         """Evaluate the graph at the tape's source, and return three measures of this rank's points.
@@ -277,14 +280,14 @@ class Balances:
         in_stencils, pointwise = maxima[local.size :].reshape(2, -1)
         return self._table(local, comm.sum(imbalance), in_stencils, pointwise)
 
-    def _measure_flux(self, equation: int, face: Face, balanced: bool, tape: Tape) -> Array:
+    def _measure_flux(self, equation: int, face: Boundary, balanced: bool, tape: Tape) -> Array:
         space = self._space
         unclosed = space.balances[equation].unclosed
-        edges = space.flux_edges(equation, face)
+        edges = space.flux_edges(equation, face, balanced)
         # Every rank evaluates the same nodes, whether or not it has a part of the face.
         outputs = (unclosed, *dict.fromkeys(edge.node for edge in edges))
-        if not space.layout.touches(face):
-            edges = []
+        if isinstance(face, Face) and not space.layout.touches(face):
+            edges = [edge for edge in edges if edge.axis is None]
         boxes = self._split_by_dirichlet(equation) if balanced else {}
         mass = LawName(equation, j=0, k=0)
         flux = np.empty(self._equations.N)
@@ -298,11 +301,12 @@ class Balances:
                     self._add_sum(tape, flux, values, box, mass, -face.outward / len(faces))
         return flux
 
-    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Boundary, balanced: bool = True) -> Array:
         """Return this rank's part of an equation's flux through a face, (N,). This is collective.
 
-        The flux is positive along the face's axis. If it is `balanced`, it includes what a
-        Dirichlet face must supply to its own cells. Faces that meet share their cells equally.
+        The flux is positive along the face's axis, or out of a wall. If it is `balanced`, it
+        includes what a Dirichlet face must supply to its own cells. Faces that meet share their
+        cells equally.
         """
         measure = partial(self._measure_flux, equation, face, balanced)
         return self._program.taped(("flux", equation, face, balanced), measure, V).copy()

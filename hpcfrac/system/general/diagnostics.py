@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.expressions.symbols import T, holds_u
-from hpcfrac.problem.faces import Face
+from hpcfrac.problem.shape import Boundary
 from hpcfrac.runtime.jit import Kernel
 from hpcfrac.system.diagnostics import Diagnostics, Residuals
 from hpcfrac.system.general import dispersion, kernels
@@ -28,8 +28,8 @@ class GraphDiagnostics(Diagnostics):
         space = equations.space
         self._is_differential = np.array(space.model.order_of)[:, None] != 0
         sources = [equation.source for equation in space.powers.equations]
-        conditions = [condition.value for condition in space.powers.conditions]
-        coupled_or_high_order = space.count > 1 or space.halo > 1
+        conditions = [condition.value for condition in space.powers.all_conditions]
+        coupled_or_high_order = space.count > 1 or (space.halo > 1 and not space.cut)
         orders_vary = any(node.call.has(T) for node in space.timed)
         self._rate_follows_length = equations.autonomous and not orders_vary
         # The rates of growth so far, by a block's length and alpha.
@@ -72,5 +72,5 @@ class GraphDiagnostics(Diagnostics):
         with self._equations.clock.event("Conservation"):
             return self._balances.residuals(V, negligible)
 
-    def face_flux(self, V: Array, equation: int, face: Face, balanced: bool = True) -> Array:
+    def face_flux(self, V: Array, equation: int, face: Boundary, balanced: bool = True) -> Array:
         return self._balances.face_flux(V, equation, face, balanced)

@@ -106,6 +106,7 @@ class GraphEquations(Equations):
         needed = [magnitude, take_step, play, multiply_views, *generated]
         needed += [magnitudes_in_turn] if self.space.count > 1 else []
         needed += [kernels.exchange, kernels.finite_means, measure_terms]
+        needed += [kernels.listed_stencil] if self.space.cut else []
         needed += [kernel.for_lanes(self.program.lanes) for kernel in linear]
         if self._may_act_by_matrix and not self.structure.separable:
             from hpcfrac.linear.amg.cycle import in_time

@@ -54,6 +54,23 @@ def axis_stencil(
                 target[n] = rest
 
 
+@kernel("out2 in2 int1 int1 in2")
+def listed_stencil(
+    out: Array, values: Array, slots: Indices, steps: Indices, weights: Array
+) -> None:
+    """Overwrite some rows of `out`, (slots, N): row ``slots[i]`` becomes the sum of
+    ``weights[i, k] * values[slots[i] + steps[k]]``. No value is read whose weight is zero."""
+    lanes = out.shape[1]
+    for i in range(len(slots)):
+        target = moved(pointer(out), slots[i] * lanes)
+        for n in range(lanes):
+            target[n] = 0.0
+        for k in range(len(steps)):
+            source = moved(pointer(values), (slots[i] + steps[k]) * lanes)
+            for n in range(lanes if weights[i, k] else 0):
+                target[n] += weights[i, k] * source[n]
+
+
 @kernel("out2 in2 in2 in2 in2 out1")
 def timed(
     out: Array, values: Array, known: Array, CT: Array, history: Array, scratch: Array

@@ -9,7 +9,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.block import Term, TimeBlock
 from hpcfrac.expressions.operators import TimeCall
-from hpcfrac.expressions.symbols import T, holds_u
+from hpcfrac.expressions.symbols import T
 from hpcfrac.grid.graph import Formula, Node, Unknown, ordered
 from hpcfrac.linear import fast_diagonalisation
 from hpcfrac.linear.amg import cycle, diagonal, galerkin, multigrid
@@ -33,9 +33,9 @@ def linear_form(equations: GraphEquations) -> LinearForm | None:
     space = equations.space
     if space.count > 1 or not equations.autonomous:
         return None
-    if any(holds_u(condition.value) for condition in space.dirichlet_conditions):
+    if any(condition.is_dirichlet for condition in space.model.wall_conditions):
         return None
-    in_space = [*space.model.equations[0].K, *(c.value for c in space.model.conditions)]
+    in_space = [*space.model.equations[0].K, *(c.value for c in space.model.all_conditions)]
     if any(formula.has(TimeCall) for formula in in_space):
         return None
     if not all(map(_is_pointwise, ordered(node.inputs[0] for node in space.timed))):

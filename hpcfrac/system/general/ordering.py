@@ -35,7 +35,8 @@ def bandwidth_of(space: GraphSpace) -> int | None:
         return (reach + 1) * space.count - 1
     if math.prod(space.solved.parts) > 1:
         return None
-    return max(step * (1 + _is_folded(space, k)) for k, step in enumerate(strides)) * space.count
+    widest = max(step * (1 + _is_folded(space, k)) for k, step in enumerate(strides))
+    return widest * space.halo * space.count
 
 
 def band_pattern(space: GraphSpace, table: BandTable) -> BandPattern:

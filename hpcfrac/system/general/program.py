@@ -11,13 +11,23 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.block import Term, TimeBlock
-from hpcfrac.grid.graph import AxisStencil, Formula, GraphSpace, Node, Patched, Unknown, ordered
+from hpcfrac.grid.graph import (
+    AxisStencil,
+    Formula,
+    GraphSpace,
+    ListedStencil,
+    Node,
+    Patched,
+    Unknown,
+    ordered,
+)
 from hpcfrac.runtime.broadcast import copy
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.runtime.simd import width_for
 from hpcfrac.runtime.tape import Tape
 from hpcfrac.system.general import kernels
 from hpcfrac.system.general.entries import Entries, Key, Piece
+from hpcfrac.system.general.listed import ListedOperation
 from hpcfrac.system.general.operations import (
     FormulaOperation,
     Operation,
@@ -109,6 +119,8 @@ class Program:
             return PatchOperation(node, space, self._N, self.lanes)
         if isinstance(node, Formula):
             return FormulaOperation(node, space, len(node.inputs), shape, self._N, self.lanes)
+        if isinstance(node, ListedStencil):
+            return ListedOperation(node, shape, self.lanes)
         assert isinstance(node, AxisStencil)
         return StencilOperation(node, shape, self.lanes)
 

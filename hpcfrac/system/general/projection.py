@@ -3,6 +3,8 @@
 Each unknown is moved by one constant for each node in time, so that its equation's residual sums to
 zero over the cells. The move is smaller than the error that the solve left. Where it would not be,
 the iterate is left alone, and the conservation residuals show the drift.
+
+Each connected part of a shape has laws of its own, and so constants of its own.
 """
 
 from __future__ import annotations
@@ -37,6 +39,20 @@ class ConservationProjection:
         self._dirichlet_rows = np.flatnonzero(~free)
         self._differential = np.flatnonzero(np.array(space.model.order_of))
         self._summed_parts: Array | None = None
+        # The *regions* are the connected parts of a shape. A box is one region.
+        self._regions, self._region_of = 1, np.zeros(1, int)
+        if space.cut:
+            self._regions, self._region_of = space.cut.parts(equations.comm)
+
+    def _by_region(self, weights: Array, values: Array) -> Array:
+        """Return this rank's weighted sums of values, (points, any), as (regions, any)."""
+        if self._regions == 1:
+            return np.asarray(weights @ values)[None]
+        from scipy.sparse import csc_array
+
+        columns = np.arange(len(weights) + 1)
+        members = csc_array((weights, self._region_of, columns), (self._regions, len(weights)))
+        return np.asarray(members @ values)
 
     def _weights_of_stencils(self, table: BandTable) -> Iterator[Array]:
         """Yield for each stencil its equation's weights, where the unknown that it reads is moved.
@@ -49,52 +65,55 @@ class ConservationProjection:
             yield self._weights[equation] * mesh.beside(free, offset)[..., unknown].ravel()
 
     def _sum_parts(self, table: BandTable) -> Array:
-        """Return how each equation's sum answers a unit shift: (equations, unknowns, parts)."""
+        """Return how each sum answers a unit shift: (regions, equations, unknowns, parts)."""
         equations, count = self._equations, self._space.count
         weights: Iterable[Array] = self._stencil_weights or self._weights_of_stencils(table)
         if not equations.autonomous:  # they will be needed again
             weights = self._stencil_weights = list(weights)
-        sums = np.zeros((count, count, table.values.shape[1]))
+        sums = np.zeros((self._regions, count, count, table.values.shape[1]))
         for (equation, unknown, _), parts, of_points in zip(
             table.keys, table.values, weights, strict=True
         ):
-            sums[equation, unknown] += parts @ of_points
+            sums[:, equation, unknown] += self._by_region(of_points, parts.T)
         return equations.comm.sum(sums)
 
     def _summed_jacobian(self, bands: Callable[[], MeanBands], scales: Array) -> Array:
         """Return the matrix from the shifts of the differential unknowns to their summed residuals.
 
-        Both are ordered by unknown, then by node in time.
+        There is one for each region. Both sides are ordered by unknown, then by node in time.
         """
         equations, differential = self._equations, self._differential
         if self._summed_parts is None or not equations.autonomous:
             self._summed_parts = self._sum_parts(bands().table)
         in_time = [np.eye(equations.N), *(term.C for term in equations.block.terms)]
-        matrix = np.einsum("ejp,pmn->emjn", self._summed_parts, in_time)
-        matrix = matrix[differential][:, :, differential] * scales[differential, None]
-        return np.asarray(matrix.reshape(len(differential) * equations.N, -1))
+        matrices = np.einsum("rejp,pmn->remjn", self._summed_parts, in_time)
+        matrices = matrices[:, differential][:, :, :, differential] * scales[differential, None]
+        size = len(differential) * equations.N
+        matrices = matrices.reshape(self._regions, size, size)
+        # An equation that is posed nowhere in a region has no sum there.
+        return np.asarray(matrices + ~matrices.any(axis=2, keepdims=True) * np.eye(size))
 
     def project(self, V: Array, bands: Callable[[], MeanBands], scales: Array) -> None:
         """Shift the iterate V in place. `bands` gives the Jacobian, and `scales` are V's units."""
         equations, space = self._equations, self._space
-        matrix = self._summed_jacobian(bands, scales)
+        if not len(self._differential):
+            return
+        matrices = self._summed_jacobian(bands, scales)
         size = float(equations.comm.max(space.sizes(V).max()))
         residual = np.empty_like(V)
         for _ in range(1 if equations.autonomous else _ROUNDS):
             equations.residual(V, residual)
-            by_point = residual.reshape(space.solved.size, -1)
-            sums = (self._weights @ by_point).reshape(space.count, space.count, -1)
-            sums = equations.comm.sum(sums[self._differential, self._differential])
+            by_point = residual.reshape(space.solved.size, space.count, -1)
+            sums = [self._by_region(self._weights[e], by_point[:, e]) for e in self._differential]
             try:
-                moves = np.linalg.solve(matrix, sums.ravel()).reshape(-1, equations.N)
+                moves = np.linalg.solve(matrices, equations.comm.sum(np.hstack(sums))[..., None])
             except np.linalg.LinAlgError:
                 return
-            if not abs(moves).max() < _LARGEST_MOVE * size:
-                return
-            shifts = np.zeros((space.count, equations.N))
-            shifts[self._differential] = moves
+            moves[~(abs(moves).max(axis=(1, 2)) < _LARGEST_MOVE * size)] = 0.0
+            shifts = np.zeros((self._regions, space.count, equations.N))
+            shifts[:, self._differential] = moves.reshape(self._regions, -1, equations.N)
             dirichlet_values = V[self._dirichlet_rows]
-            V.reshape(space.solved.size, -1)[...] -= shifts.ravel()
+            V.reshape(by_point.shape)[...] -= shifts[self._region_of if self._regions > 1 else 0]
             V[self._dirichlet_rows] = dirichlet_values
             if abs(moves).max() < _SETTLED * size:
                 return

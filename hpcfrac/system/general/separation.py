@@ -41,9 +41,10 @@ _SAME = 1e-13  # the relative difference up to which two entries count as equal 
 
 
 def _may_separate(space: GraphSpace) -> bool:
-    """Say whether this is one unknown in a box of moderate size, with plain Dirichlet data."""
+    """Say whether this is one unknown in a whole box of moderate size, with plain Dirichlet
+    data."""
     axes = space.model.axes
-    if len(axes) == 1 or space.count > 1 or any(axis.M > LONGEST for axis in axes):
+    if len(axes) == 1 or space.count > 1 or space.cut or any(axis.M > LONGEST for axis in axes):
         return False
     return not any(holds_u(condition.value) for condition in space.dirichlet_conditions)
 

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcfrac.arrays import Array, Indices
+from hpcfrac.grid.cut_cells import with_neighbours
 from hpcfrac.grid.graph import GraphSpace
 from hpcfrac.grid.layout import along
 from hpcfrac.runtime.comm import Comm
@@ -29,6 +30,7 @@ _WAVES = 12  # wavenumbers in geometric progression, which are tried in each dir
 _ZOOMS = 2  # closer looks at a peak of the dispersion relation, each with _WAVES more wavenumbers
 _ISOTROPIC_SHARE = 1e-3  # added to a sum of diffusion tensors of size 1, so that it has an inverse
 _WITHIN_SECTOR = 0.99  # of the angle of growth, so that a neutral wave on its edge does not count
+_SLIVER = 0.25  # of a cell: one that a shape leaves less of is not examined
 
 _INNER, _OUTER, _DIRICHLET = 0, 1, -1  # the kinds of point
 _PROGRESSION = np.linspace(-1, 0, _WAVES)
@@ -54,7 +56,11 @@ def _kinds_of_points(space: GraphSpace) -> Indices:
         held = space.solved.node_numbers(axis)
         is_inner &= along(axis, (held >= nodes.start) & (held < nodes.stop))
     posed = np.all([space.dirichlet_face(e) < 0 for e in range(space.count)], axis=0)
-    kinds = np.where(is_inner.ravel(), _INNER, np.where(posed, _OUTER, _DIRICHLET))
+    is_inner = is_inner.ravel()
+    if cut := space.cut:  # a sliver follows its neighbours, whatever its own reaction
+        is_inner &= cut.on_solved(cut.cells.is_active & ~with_neighbours(cut.cells.is_cut))
+        posed &= cut.on_solved(cut.cells.volumes) > _SLIVER
+    kinds = np.where(is_inner, _INNER, np.where(posed, _OUTER, _DIRICHLET))
     return kinds.astype(np.int32)
 
 
@@ -116,7 +122,7 @@ class GrowthEstimator:
         self._space = space
         self._comm = comm
         self._kinds = _kinds_of_points(space)
-        self._spread = _evenly_spread(space)
+        self._spread = [point for point in _evenly_spread(space) if self._kinds[point] == _INNER]
         self._is_differential = np.array(space.model.order_of) != 0
         self._lengths = np.array([axis.length for axis in space.solved.axes])
         axes = len(self._lengths)
