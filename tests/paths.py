@@ -1,5 +1,6 @@
 """Tell which discretisation a problem gets, so that a test can assert the path that it means."""
 
+from hpcfrac.spatial.box.cut_volumes import CutVolumes
 from hpcfrac.spatial.box.volumes import Volumes
 from hpcfrac.spatial.line.differences import Differences
 from hpcfrac.spatial.line.space import Line
@@ -12,7 +13,12 @@ GRAPH_DIFFERENCES = "finite differences through the graph"
 #: Every other problem, on a line or in a box.
 GRAPH_VOLUMES = "finite volumes through the graph"
 
-_PATHS = {Line: TUNED_LINE, Differences: GRAPH_DIFFERENCES, Volumes: GRAPH_VOLUMES}
+_PATHS = {
+    Line: TUNED_LINE,
+    Differences: GRAPH_DIFFERENCES,
+    Volumes: GRAPH_VOLUMES,
+    CutVolumes: GRAPH_VOLUMES,
+}
 
 
 def path_of(problem):

@@ -126,7 +126,10 @@ class Plan:
         """The approximate size of the result file."""
         times, _ = self.output
         points = math.prod(self.space.layout.kept_share(self.model.stride).shape)
-        return 8 * points * (len(times) * self.space.count + 2) + _HEADER_BYTES
+        return (
+            8 * points * (len(times) * self.space.count + 2 + bool(self.model.shape))
+            + _HEADER_BYTES
+        )
 
     @cached_property
     def kernels(self) -> list[list[MemoryKernel]]:

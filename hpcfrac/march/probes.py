@@ -22,10 +22,10 @@ from hpcfrac.errors import InputError
 from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import AXES, COORDINATES, jets_in, unknown_of
 from hpcfrac.grid.interpolation import Interpolation
+from hpcfrac.grid.near_walls import interpolation_to
 from hpcfrac.grid.quadrature import CellQuadrature
 from hpcfrac.march.plan import Plan
 from hpcfrac.problem.discontinuities import coefficient_cuts, jumps_of
-from hpcfrac.problem.faces import Face
 from hpcfrac.problem.probes import Reading, at_point, integral, through_face
 from hpcfrac.system.parts import System
 
@@ -52,20 +52,14 @@ def _interpolation_to(reading: Expr, plan: Plan) -> Interpolation:
     for k in range(len(point)):
         others = {COORDINATES[j]: sympy.Float(x) for j, x in enumerate(point) if j != k}
         cuts.append(coefficient_cuts(model, k, others))
-    return Interpolation(
-        layout.axes,
-        layout.nodes,
-        [np.array([x]) for x in point],
-        model.order,
-        [derivative.count(axis.name) for axis in layout.axes],
-        cuts,
-    )
+    derivatives = [derivative.count(axis.name) for axis in layout.axes]
+    return interpolation_to(np.array(point)[:, None], model, layout, derivatives, cuts)
 
 
 def _quadrature_for(reading: Expr, plan: Plan) -> CellQuadrature:
     model = plan.model
     jumps = [jumps_of(model, [reading.args[0]], k) for k in range(len(model.axes))]
-    return CellQuadrature(plan.space.layout, plan.space.weights(), jumps)
+    return CellQuadrature(plan.space.layout, plan.space.weights(), jumps, plan.space.cut)
 
 
 class Probes:
@@ -104,11 +98,13 @@ class Probes:
         self._fluxes = self._fluxes_at(V, balanced=True)
 
     def _fluxes_at(self, V: Array, balanced: bool) -> dict[Expr, Array]:
-        return {
-            r: self._diagnostics.face_flux(V, _subject(r)[0], Face(int(r.args[1])), balanced)
-            for r in self._symbols
-            if r.func == through_face
-        }
+        """Return each flux at the nodes in time. That of a constraint can always be `balanced`."""
+        model, fluxes = self._space.model, {}
+        for reading in (r for r in self._symbols if r.func == through_face):
+            (index, _), face = _subject(reading), model.boundary(int(reading.args[1]))
+            is_constraint = not sympy.Tuple(*model.equations[index].parts).has(TimeCall)
+            fluxes[reading] = self._diagnostics.face_flux(V, index, face, balanced or is_constraint)
+        return fluxes
 
     def take_start(self, start: DenseOutput, first: DenseOutput, V: Array) -> None:
         """Record the fluxes at t0, from the `start` and the `first` block, as for `take`.
@@ -154,7 +150,7 @@ class Probes:
             return self._flux(reading, offsets)
         if reading.func == at_point:
             unknown, _ = _subject(reading)
-            return self._points[reading].on_grid(values[:, unknown]).reshape(len(values))
+            return self._points[reading].at_points(values[:, unknown], np.arange(len(values)))
         return self._integral(reading, values, offsets)
 
     def _flux(self, reading: Expr, offsets: Array) -> Array:

@@ -153,6 +153,10 @@ class Run:
             from threadpoolctl import threadpool_limits
 
             stack.enter_context(threadpool_limits(1))
+        if cut := plan.space.cut:
+            cut.refuse_if_empty(comm)
+            for message in cut.warnings(comm):
+                self.warnings.warn(message)
         engine = self._make_engine(stack)
         target = self._newton_target(engine.linear.inexact)
         self.solver = BlockSolver(system, engine, plan.model, target, not self.settings.rough)

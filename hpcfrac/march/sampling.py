@@ -69,7 +69,10 @@ class Sampler:
             prescribed = self._evaluate(numeric, offsets)
             if prescribed.ndim > face.axis:
                 prescribed = prescribed.take(0, normal)
-            plane[...] = np.where(np.isfinite(prescribed), prescribed, plane)
+            holds = np.isfinite(prescribed)
+            if cut := self._space.cut:
+                holds = holds & cut.open_to(face)
+            plane[...] = np.where(holds, prescribed, plane)
         return values
 
     def thinned(self, values: Array) -> Array:
@@ -80,7 +83,10 @@ class Sampler:
         """Return the largest difference of `values` from the exact solution, on this rank.
 
         A difference that is not finite counts as infinite, except at t0, where it is left out.
+        Nodes outside a shape do not count.
         """
+        cut = self._space.cut
+        counted = cut.on_layout(cut.cells.has_node_inside).ravel() if cut else True
         worst = 0.0
         for index, exact in self._exact.items():
             gaps = np.abs(values[:, index] - self._evaluate(exact, offsets)).reshape(
@@ -88,5 +94,5 @@ class Sampler:
             )
             # At t0 a closed form is often 0 times infinity.
             gaps = np.where(np.isfinite(gaps), gaps, np.where(offsets > 0, np.inf, 0)[:, None])
-            worst = max(worst, float(gaps.max()))
+            worst = max(worst, float(gaps.max(where=counted, initial=0.0)))
         return worst

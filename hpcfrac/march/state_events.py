@@ -62,11 +62,11 @@ def watched_parts(space: Space) -> list[tuple[StateSingularity, _Where]]:
         formulas.append(("source", equation.source))
         for name, formula in formulas:
             for singularity in singularities_of(model, model.key(index, name), formula):
-                parts.append((singularity, slice(None)))
+                parts.append((singularity, space.inner_points))
     fixed_faces = set()  # where the only unknown is prescribed, it cannot step over anything
     if space.count == 1:
-        fixed_faces = {condition.face for condition in model.conditions if condition.is_dirichlet}
-    for condition in space.powers.conditions:
+        fixed_faces = {c.face for c in model.all_conditions if c.is_dirichlet}
+    for condition in space.powers.all_conditions:
         if condition.face not in fixed_faces:
             for singularity in singularities_of(model, condition.key, condition.value):
                 parts.append((singularity, space.face_points(condition.face)))
@@ -212,9 +212,9 @@ class StateEvents:
         errors = np.zeros(self._space.count)
         if self._capacities:
             U, t = self._with_start(candidate)
-            points = self._coordinates(slice(None))
+            points = self._coordinates(self._space.inner_points)
             for capacity in self._capacities:
-                path = self._state(capacity, slice(None), U, t)
+                path = self._state(capacity, self._space.inner_points, U, t)
                 steps = capacity.steps_across_switches(path, points, _MOST_CONTRAST)
                 errors[capacity.unknowns] = np.maximum(errors[capacity.unknowns], steps)
         return errors
@@ -243,10 +243,11 @@ class StateEvents:
         if not self._slopes or candidate.previous is None:
             return False
         model = self._model
-        U = self._space.by_unknown(candidate.U)
-        previous = self._space.by_unknown(candidate.previous[:, None])
+        inner = self._space.inner_points
+        U = self._space.by_unknown(candidate.U)[:, inner]
+        previous = self._space.by_unknown(candidate.previous[:, None])[:, inner]
         at_end = {unknown(index).name: u[:, -1:] for index, u in enumerate(U)}
-        coordinates = self._coordinates(slice(None))
+        coordinates = self._coordinates(inner)
         crosses = False
         for index, slope in self._slopes.items():
             # The columns are the last two coefficients, and the jump at the slab's start.

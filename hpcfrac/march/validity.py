@@ -78,11 +78,12 @@ class Validity:
         They are what it reaches even if u is wrong by the tolerance. This is collective.
         """
         space = self._space
-        state = space.by_unknown(np.ascontiguousarray(u.T))
+        inner = space.inner_points
+        state = space.by_unknown(np.ascontiguousarray(u.T))[:, inner]
         coordinates = {}
         if any(numeric.variables & {"x", "y", "z"} for numeric in self._watched):
-            coordinates = {name: x[:, None] for name, x in space.coordinates.items()}
-        sizes = self._comm.max(np.abs(state).max(axis=(1, 2)))
+            coordinates = {name: x[inner, None] for name, x in space.coordinates.items()}
+        sizes = self._comm.max(np.abs(state).max(axis=(1, 2), initial=0.0))
         slack = (atol + rtol * sizes)[:, None, None]
         names = [unknown(k).name for k in range(space.count)]
 
@@ -93,8 +94,8 @@ class Validity:
         for numeric in self._watched:
             below = evaluate(numeric, state - slack)
             above = evaluate(numeric, state + slack)
-            least = np.min(np.maximum(below, above))
-            greatest = np.max(np.minimum(below, above))
+            least = np.min(np.maximum(below, above), initial=np.inf)
+            greatest = np.max(np.minimum(below, above), initial=-np.inf)
             extremes.append((-least, greatest))  # negated, so that one maximum reduces both
         return self._comm.max(extremes) * (-1, 1)
 
