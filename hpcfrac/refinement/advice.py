@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from hpcfrac.arrays import Array
 from hpcfrac.errors import shown_time
+from hpcfrac.problem.checks import masked_shapes
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.unresolvable import REACH, SingularPoint, travelling_jumps
 from hpcfrac.refinement.estimator import SpatialErrorEstimate, WorstError
@@ -42,6 +43,8 @@ def _remedy(model: Model) -> str:
             remedy += ", or set space.rtol = 1e-2 to have it upwinded on a finer grid"
         name = model.unknowns[jumps[0]]
         return f"{name} carries a jump in its data along, and no grid resolves that; {remedy}"
+    if masked_shapes(model):
+        return "state the shape with domain.inside, and not by a diffusivity of zero"
     if model.space_rtol:
         return "raise space.rtol, or give a larger space.M, which allows as many points"
     if not model.takes_space_rtol:

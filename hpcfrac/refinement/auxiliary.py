@@ -97,14 +97,24 @@ class AuxiliarySolution(GridSolution):
         """Return the extremes at t0 away from some singular points, if it is bounded there."""
         if self.start is None:
             return None
-        return Extremes.of(self.start, away_from(avoided, self.axes, self.held), self.comm)
+        return Extremes.of(
+            self.start, away_from(avoided, self.axes, self.held, self.shape), self.comm
+        )
 
     def without_nodes(self) -> AuxiliarySolution:
-        """Return what a rank that took no part in the solve has of it, with no communicator yet."""
+        """Return what a rank that took no part in the solve has of it, to be sent to it.
+
+        The communicator and the shape are left out.
+        """
         nothing = (slice(None),) * 2 + (slice(0),) * len(self.axes)
         start = None if self.start is None else self.start[nothing]
         return replace(
-            self, held=no_nodes(self.axes), comm=Comm(), values=self.values[nothing], start=start
+            self,
+            held=no_nodes(self.axes),
+            comm=Comm(),
+            values=self.values[nothing],
+            start=start,
+            shape=None,
         )
 
 
@@ -125,7 +135,7 @@ class _CurvatureMonitor:
         model = run.plan.model
         self._run = run
         self._patches = Patches(model.axes, run.comm)
-        self._mask = away_from(avoided, model.axes, self._patches.held)
+        self._mask = away_from(avoided, model.axes, self._patches.held, model.shape)
         self._first_output = first_output
         self._full_weight_from = full_weight_from
         self._peaks = np.zeros(len(model.unknowns))
@@ -188,7 +198,9 @@ class AuxiliarySolver:
         """Describe the user's own run for a comparison, from its output at the compared times."""
         model = run.plan.model
         held = run.plan.space.layout.nodes
-        return GridSolution(model.axes, held, run.comm, values, probes, model.order, self._kinks)
+        return GridSolution(
+            model.axes, held, run.comm, values, probes, model.order, self._kinks, model.shape
+        )
 
     def __call__(
         self,
@@ -215,7 +227,7 @@ class AuxiliarySolver:
         for_the_others = comm.broadcast(solution.without_nodes() if solution else None)
         solution = solution or for_the_others
         assert solution
-        return replace(solution, comm=comm)
+        return replace(solution, comm=comm, shape=self._model.shape)
 
     def _run(self, axes: Sequence[Axis], rtol: float, comm: Comm, engine: str) -> Run:
         """Build a silent, rough run whose output is at t0 and the compared times alone."""
@@ -266,6 +278,7 @@ class AuxiliarySolver:
             probes=probes[first:],
             order=self._model.order,
             kinks=self._kinks,
+            shape=model.shape,
             start=values[:1] if first else None,
             probes_at_start=probes[0] if first else None,
             sensitivities=np.fmax.reduce(sensitivities),

@@ -18,6 +18,7 @@ import numpy as np
 from hpcfrac.arrays import Array
 from hpcfrac.grid.interpolation import Interpolation, nodes_that_may_read
 from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.shape import Shape
 from hpcfrac.problem.unresolvable import SingularPoint, away_from
 from hpcfrac.refinement import richardson
 from hpcfrac.refinement.measures import TINY, Extremes, sizes_of
@@ -40,23 +41,36 @@ class GridSolution:
     #: The scheme's order in space, and for each axis the places where the solution has a kink.
     order: int
     kinks: Sequence[Array]
+    #: The model's shape. The values are NaN in the cells outside it.
+    shape: Shape | None
 
     def on(self, patches: Patches) -> Array:
-        """Return the values on this rank's patch of a grid, which may be another one."""
+        """Return the values on this rank's patch of a grid, which may be another one.
+
+        Beside a wall they are interpolated linearly, and are NaN if even that lacks a value.
+        """
         if [axis.label for axis in patches.axes] == [axis.label for axis in self.axes]:
             return patches.summed([np.arange(r.start, r.stop) for r in self.held], self.values)
+        values = self._interpolated(patches, self.order)
+        if self.shape:
+            return np.where(np.isnan(values), self._interpolated(patches, 0), values)
+        return values
+
+    def _interpolated(self, patches: Patches, order: int) -> Array:
         by_axis = zip(patches.axes, self.axes, self.held, strict=True)
-        nodes = [nodes_that_may_read(*each, self.order) for each in by_axis]
+        nodes = [nodes_that_may_read(*each, order) for each in by_axis]
         terms = self.values
         if all(self.held):
             points = [axis.position(n) for axis, n in zip(patches.axes, nodes, strict=True)]
-            weights = Interpolation(self.axes, self.held, points, self.order, cuts=self.kinks)
-            terms = weights.on_grid(self.values)
+            weights = Interpolation(self.axes, self.held, points, order, cuts=self.kinks)
+            terms = weights.on_grid(self.values, skips_gaps=self.shape is not None)
         return patches.summed(nodes, terms)
 
     def extremes(self, avoided: Sequence[SingularPoint] = ()) -> Extremes:
         """Return the extremes in space, away from some singular points."""
-        return Extremes.of(self.values, away_from(avoided, self.axes, self.held), self.comm)
+        return Extremes.of(
+            self.values, away_from(avoided, self.axes, self.held, self.shape), self.comm
+        )
 
 
 @dataclass(frozen=True)
@@ -80,8 +94,11 @@ class Difference:
     ) -> Difference:
         """Subtract the second from the first at the nodes of `at`, away from singular points."""
         patches = Patches(at, first.comm)
-        counted = away_from(avoided, at, patches.held)
-        values = np.where(counted, first.on(patches) - second.on(patches), 0.0)
+        values = first.on(patches) - second.on(patches)
+        counted = away_from(avoided, at, patches.held, first.shape)
+        if first.shape:  # a thin part may be on one grid alone, which has a warning of its own
+            counted = counted & ~np.isnan(values)
+        values = np.where(counted, values, 0.0)
         values = np.nan_to_num(values, copy=False, nan=np.inf, posinf=np.inf, neginf=-np.inf)
         probes = np.nan_to_num(first.probes - second.probes, posinf=0.0, neginf=0.0)
         return cls(patches, values, probes)

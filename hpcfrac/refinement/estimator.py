@@ -24,6 +24,8 @@ from hpcfrac.refinement.other_solutions import ComparedGrids, OtherSolutions, Ru
 _CLEAR = 3.0  # times the noise: a difference that can be relied on
 _NEGLIGIBLE = 3e-7  # a relative error that need not be known closely
 _LEFT_IN_A_BOX = 0.01  # of the run's rtol: what its inexact solves or its basis leave at any point
+# The error at a wall scatters with how the cells are cut, and at a corner it has two orders.
+_SAFETY_AT_WALLS = 1.5
 _BY_VARIATION = 0.5  # of a quantity's size: a scale below this is reported as its variation
 
 
@@ -117,11 +119,19 @@ class SpatialErrorEstimator:
             for each in (unknowns, probes)
         )
 
+        if self._model.shape:
+            errors, probe_errors = _SAFETY_AT_WALLS * errors, _SAFETY_AT_WALLS * probe_errors
+
         extremes = self._solution.extremes(avoided).joined(auxiliary.extremes(avoided))
         scales = extremes.error_scales(auxiliary.extremes_at_start(avoided), run.floor)
         largest = probe_errors.max(axis=0, initial=0.0)
         vary = varies_more_when_refined(grids.fine.probes, grids.middle.probes, clear_in_probes)
-        of_probes = probe_scales(run.probe_extremes, auxiliary.probes_at_start, largest, vary)
+        start = auxiliary.probes_at_start
+        if start is not None:  # a conserved quantity starts from another value on each grid
+            start = np.where(
+                np.ptp([start, *auxiliary.probes], axis=0) > clear_in_probes, start, np.nan
+            )
+        of_probes = probe_scales(run.probe_extremes, start, largest, vary)
         relative, relative_of_probes = errors / scales, np.nan_to_num(probe_errors / of_probes)
 
         worst = WorstError.among(

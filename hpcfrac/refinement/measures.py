@@ -53,8 +53,8 @@ class Extremes:
     def of(cls, values: Array, mask: Array | bool, comm: Comm) -> Extremes:
         """Find them among the masked nodes of all the ranks. This is collective."""
         in_space = tuple(range(2, values.ndim))
-        high = values.max(axis=in_space, where=mask, initial=-np.inf)
-        low = values.min(axis=in_space, where=mask, initial=np.inf)
+        high = np.fmax.reduce(values, axis=in_space, where=mask, initial=-np.inf)
+        low = np.fmin.reduce(values, axis=in_space, where=mask, initial=np.inf)
         high, minus_low = comm.max([high, -low])
         return cls(-minus_low, high)
 
@@ -137,8 +137,9 @@ def second_differences(values: Array, x: Array, axis: int, mask: Array | bool = 
     """Return the magnitude of the second derivative along an axis whose nodes are at `x`.
 
     `axis` is 0 for x. It is the last dimension of the result, and has only its inner nodes. The
-    result is zero outside the mask.
+    result is zero outside the mask, and where it would read a NaN.
     """
     counts = np.moveaxis(np.broadcast_to(mask, values.shape), -1 - axis, -1)[..., 1:-1]
     slopes = np.diff(np.moveaxis(values, -1 - axis, -1)) / np.diff(x)
-    return np.asarray(np.abs(np.diff(slopes)) * 2 / (x[2:] - x[:-2]) * counts)
+    second = np.abs(np.diff(slopes)) * 2 / (x[2:] - x[:-2])
+    return np.where(counts & ~np.isnan(second), second, 0.0)

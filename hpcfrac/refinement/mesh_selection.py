@@ -216,7 +216,7 @@ class MeshSelector:
         read results."""
         patches = Patches(solution.axes, solution.comm)
         values = solution.on(patches)
-        mask = away_from(self._avoided, solution.axes, patches.held)
+        mask = away_from(self._avoided, solution.axes, patches.held, solution.shape)
         largest = np.zeros(scales.shape[1])
         for number, mesh_size in enumerate(mesh_sizes):
             x = patches.points(number)

@@ -23,6 +23,7 @@ from hpcfrac.refinement.measures import TINY
 
 # These describe the base grid, which other grids refine by a factor.
 _LEAST_INTERVALS = {1: 32, 2: 12, 3: 8}  # by the number of axes
+_LEAST_AROUND_A_SHAPE = {2: 32, 3: 16}
 _LINEAR_ERROR = 0.01  # how far the solution may leave a straight line within a cell, relatively
 _GRADING = 0.25  # by how much of itself a cell may be longer than its neighbour
 _SMALLEST_SPACING = 1e-9  # of the axis
@@ -167,7 +168,7 @@ def mesh_size_for_data(
     If the user has listed points, it is also as dense as they are, relative to their mean.
     """
     axis = model.axes[number]
-    least_intervals = _LEAST_INTERVALS[len(model.axes)]
+    least_intervals = (_LEAST_AROUND_A_SHAPE if model.shape else _LEAST_INTERVALS)[len(model.axes)]
     middles = data.samples[:-1] + data.gaps / 2
     to_nearer_end = np.minimum(middles - middles[0], middles[-1] - middles)
     spacing = np.maximum(2 * data.gaps, 1e-5 * to_nearer_end + 1e-7 * axis.length)

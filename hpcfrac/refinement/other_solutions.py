@@ -136,7 +136,8 @@ class OtherSolutions:
         rough = others.data_are_rough
         if others.is_short_line and not rough:
             rough = len(self._points_in_layers(self._model.axes[0])) > 0
-        regular = not (rough or avoided)
+        # The error at a wall changes with how the cells are cut, so only nested grids show it.
+        regular = not (rough or avoided or self._model.shape)
         is_smooth = regular and others.may_fall_back_on_finer and self._smoothness.is_smooth()
         near_will_do = is_smooth and not others.is_large and others.suits_near_grid
         if others.needs_finer(rough) or (near_will_do and self._stands_clear_of_time_error()):

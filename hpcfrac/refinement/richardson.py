@@ -2,8 +2,8 @@
 
 If the error is C h^p, then solutions with the spacings h and h / r differ by (1 - r^-p) times the
 error of the first: Richardson (1911). Errors or differences on successive grids give the order p
-that is observed: Roache (1997). We only estimate errors. No result is extrapolated, and there is
-no factor of safety, as Roache's grid convergence index has.
+that is observed: Roache (1997). We only estimate errors. No result is extrapolated, and only a
+shape's estimate has a factor of safety, as Roache's grid convergence index does.
 """
 
 from __future__ import annotations

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcfrac import limits
+from hpcfrac.arrays import Array
 from hpcfrac.errors import InputError
 from hpcfrac.grid.layout import everywhere
 from hpcfrac.march.run import Settings
@@ -86,6 +87,11 @@ def _node_levels(problem: Problem, time: GlobalSettings, count: int) -> Iterator
         yield {"N": N}, replace(problem, time=scheme, times=times)
 
 
+def _largest(values: Array) -> float:
+    """Return the largest magnitude among values that are NaN outside a shape."""
+    return float(np.fmax.reduce(np.abs(values), axis=None, initial=0.0))
+
+
 def _add_orders(records: list[Record], measure: str, size: float) -> None:
     """Add the observed order of a column to each record but the first, until rounding hides it.
 
@@ -115,7 +121,7 @@ def refine(
         if "M" in record:  # the ranks' shares of the kept points differ from grid to grid
             u = everywhere(comm, u, output.share)
         if previous is not None:
-            records[-1]["difference"] = float(comm.max(np.abs(u - previous).max(initial=0.0)))
+            records[-1]["difference"] = float(comm.max(_largest(u - previous)))
         previous = u
         nodes = summary["slabs"] * output.N
         records.append(
@@ -130,7 +136,7 @@ def refine(
                 "seconds": summary["seconds"]["solve"],
             }
         )
-    size = float(comm.max(np.abs(u).max(initial=0.0)))
+    size = float(comm.max(_largest(u)))
     for measure in ("error", "difference"):
         _add_orders(records, measure, size)
     return records

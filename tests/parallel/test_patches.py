@@ -49,7 +49,7 @@ def sampled(function, axes, comm, ranks):
             held = Layout(axes, cuts, members.rank).nodes
     x, y = (axis.all_points()[nodes] for axis, nodes in zip(axes, held, strict=True))
     values = function(x, y[:, None])[None, None]
-    return GridSolution(axes, held, comm, values, np.zeros((1, 0)), 2, [np.zeros(0)] * 2)
+    return GridSolution(axes, held, comm, values, np.zeros((1, 0)), 2, [np.zeros(0)] * 2, None)
 
 
 def compare(comm):

@@ -54,5 +54,5 @@ def test_a_smooth_solution_is_checked_on_fewer_points_than_its_own(M, share):
 def test_waves_and_wide_layers_are_smooth_and_roots_and_kinks_are_not(function, is_smooth):
     axis = Axis("x", (0, 1), 49)
     values = function(axis.all_points())[None, None]
-    solution = GridSolution((axis,), [range(51)], Comm(), values, np.zeros((1, 0)), 2, [[]])
+    solution = GridSolution((axis,), [range(51)], Comm(), values, np.zeros((1, 0)), 2, [[]], None)
     assert Smoothness(solution).is_smooth() == is_smooth
