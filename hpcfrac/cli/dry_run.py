@@ -36,13 +36,20 @@ def _system(plan: Plan, threads: int) -> System:
     return make_system(plan.space, plan.N, Resources(Comm(), Threads(threads), Clock()))
 
 
-def _check_data_on_small_grid(model: Model) -> None:
-    """Raise `InputError` for data that are not finite, on a grid that one process can hold."""
+def _check_on_small_grid(model: Model) -> list[str]:
+    """Raise `InputError` for data that are not finite, on a grid that one process can hold.
+
+    If that is the model's own grid, return the warnings on how it resolves any shape.
+    """
     most_per_axis = round(_CHECKED_POINTS ** (1 / len(model.axes)))
     axes = [axis.resized(min(axis.M, most_per_axis)) for axis in model.axes]
     plan = make_plan(model.on(axes), rank=0, ranks=1)
     initial_data(plan, Comm())
     check_data(plan, _system(plan, threads=1).equations)
+    if plan.space.cut is None or max(axis.M for axis in model.axes) > most_per_axis:
+        return []
+    plan.space.cut.refuse_if_empty(Comm())
+    return [] if model.space_rtol else plan.space.cut.warnings(Comm())
 
 
 def _warnings(plan: Plan, memory_bytes: int) -> list[str]:
@@ -93,12 +100,12 @@ def dry_run(options: Namespace, output: Path | None, checkpoint: Path | None) ->
     engine = engine_name(options.engine or ("petsc" if ranks > 1 else None))
     with located(options.problem), np.errstate(all="ignore"):
         plan = make_plan(model, rank=0, ranks=ranks)
-        _check_data_on_small_grid(model)
+        of_shape = _check_on_small_grid(model)
     for path in (output, checkpoint):
         if path:
             check_writable(path)
     per_rank = plan.memory(_system(plan, options.threads), engine) + _INTERPRETER_BYTES
-    warnings = _warnings(plan, per_rank * ranks)
+    warnings = of_shape + _warnings(plan, per_rank * ranks)
     if lack := lack_of_room(plan, output, checkpoint):
         warnings.append(lack)
     for message in warnings:

@@ -16,6 +16,7 @@ from hpcfrac.data.selection import check_decimal, columns_of_series, source_keys
 from hpcfrac.data.values import choice, is_list
 from hpcfrac.errors import InputError, located, shown, shown_time, suggestion
 from hpcfrac.problem.model import Model
+from hpcfrac.problem.probes import ON_A_WALL
 
 _KEYS = ("file", "column", "along", "sigma", "scale", "decimal")
 _WIDEST = 6  # columns of a tuple: t, three coordinates, the value and sigma
@@ -134,6 +135,15 @@ def _series(
     if model.unbounded and t.min() <= model.t[0]:
         raise InputError(f"the solution is unbounded at t = {model.t[0]:g}; delete that row")
     places = [_within(x, a.name, a.interval, "domain") for a, x in zip(axes, rest, strict=False)]
+    if (
+        model.shape
+        and places
+        and not (holds := model.shape.holds(np.array(places), ON_A_WALL)).all()
+    ):
+        point = ", ".join(f"{x[holds.argmin()]:g}" for x in places)
+        raise InputError(
+            f"the point ({point}) lies outside the shape; delete its rows, or widen domain.inside"
+        )
     t = _within(t, "t", model.t, "run")
     return Series(name, t, np.reshape(places, (len(axes), len(t))), values, sigmas, logarithmic)
 

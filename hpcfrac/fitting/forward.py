@@ -19,7 +19,7 @@ from hpcfrac.arrays import Array
 from hpcfrac.errors import HpcfracError, SolverError
 from hpcfrac.fitting.data import Series
 from hpcfrac.fitting.parameters import FreeParameters
-from hpcfrac.grid.interpolation import Interpolation
+from hpcfrac.grid.near_walls import interpolation_to
 from hpcfrac.march.replay import RecordedSlab
 from hpcfrac.march.run import Run, Settings
 from hpcfrac.march.sampling import Frames
@@ -169,7 +169,7 @@ class Forward:
                 continue
             # An equation in time alone has data with no coordinates, and is read at x = 0.
             places = series.places[:, due] if len(series.places) else np.zeros((1, len(due)))
-            interpolation = Interpolation(layout.axes, layout.nodes, places, model.order)
+            interpolation = interpolation_to(places, model, layout)
             u = frames.u[:, model.unknowns.index(series.name)]
             values[due] = self.comm.sum(interpolation.at_points(u, rows))
 
@@ -185,7 +185,9 @@ class Forward:
         """
         parameters = trial.parameters
         base = trial if trial.solved_to_rounding or rough else self(parameters, trial)
-        lengths = (ROUGH_STEP if rough else STEP) * self.varied.sizes(parameters)
+        # A wall that moves into another cell changes the solution by a tiny jump.
+        is_rough = rough | self.varied.move_a_wall
+        lengths = np.where(is_rough, ROUGH_STEP, STEP) * self.varied.sizes(parameters)
         steps = np.diag(lengths * towards_farther_bound(self.varied, parameters))
         columns = []
         for name, step in zip(self.varied.names, steps, strict=True):

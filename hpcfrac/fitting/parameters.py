@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hpcfrac.arrays import Array
 from hpcfrac.data.values import as_list, is_list
 from hpcfrac.errors import InitialValueError, InputError, located, shown, suggestion
 from hpcfrac.expressions.symbols import parameter
 from hpcfrac.problem.gridded import initial_entries
+from hpcfrac.problem.model import Model
 from hpcfrac.problem.statement import Problem
 
 _SCATTER = 10.0  # the factor around its start within which an unbounded parameter is tried
@@ -62,6 +65,24 @@ class FreeParameters:
         widths = np.where(np.isfinite(self.high - self.low), self.high - self.low, 1.0)
         #: The unit in which each is searched.
         self.scale = np.where(self.start != 0, abs(self.start), widths)
+
+    @cached_property
+    def move_a_wall(self) -> Array:
+        """A mask of the parameters that move a shape's wall, or the grid under it."""
+        model = self.problem._model
+        if model.shape is None:
+            return np.zeros(len(self.names), bool)
+
+        def geometry(of: Model) -> list[object]:
+            assert of.shape
+            symbols = sympy.Tuple(*of.shape.conditions.values()).free_symbols
+            values = [of.parameters.get(name) for name in sorted(s.name for s in symbols)]
+            return [*values, *(axis.interval for axis in of.axes)]
+
+        # One parameter may be defined by another, so each is tried.
+        steps = _ON_BOUND * self.sizes(self.start) * np.where(self.start < self.high, 1, -1)
+        moved = (self.restated(self.start + step)._model for step in np.diag(steps))
+        return np.array([geometry(other) != geometry(model) for other in moved])
 
     def sizes(self, values: Array) -> Array:
         """Return the size against which a change in each value is measured. It is never zero."""

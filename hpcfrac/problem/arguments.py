@@ -62,6 +62,7 @@ class Arguments:
     z: Sequence[Number] | None = None
     t: Sequence[Number]
     geometry: Number = "cartesian"
+    inside: Formula | Mapping[str, Formula] | None = None
     M: Number | Sequence[Number] = DefaultCount(199)
     points: Mapping[str, Formula | Sequence[Number]] | None = None
     rtol: Number | None = None
@@ -78,6 +79,7 @@ class Arguments:
     back: Mapping[str, Formula] | None = None
     front: Mapping[str, Formula] | None = None
     all: Mapping[str, Formula] | None = None
+    walls: Mapping[str, Mapping[str, Formula]] | None = None  # in a file, keys of [boundary]
     periodic: bool | Sequence[str] = False
     order: int = 2
     time: Slabs | Global = Slabs()

@@ -14,8 +14,7 @@ import sympy
 from sympy import Expr
 
 from hpcfrac import limits
-from hpcfrac.data.netcdf import Field
-from hpcfrac.data.tables import Curve
+from hpcfrac.data.tables import TableData
 from hpcfrac.data.values import choice, flag
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.expressions.calculus import orders
@@ -35,6 +34,7 @@ from hpcfrac.problem.on_grid import delta
 from hpcfrac.problem.probes import read_probes
 from hpcfrac.problem.schedule import output_times, time_settings
 from hpcfrac.problem.vocabulary import Definitions, Vocabulary, checked_names
+from hpcfrac.problem.walls import read_shape, read_wall_conditions
 
 #: The keys of [equation], with their defaults.
 _SHORT_FORM = {"alpha": None, "K": "u", "source": 0, "q": 2, "derivative": "caputo"}
@@ -67,6 +67,7 @@ def _unknowns(problem: Arguments, coordinates: set[str]) -> tuple[str, ...]:
             )
     operators = {*FUNCTIONS, *TIME_OPERATORS, *space_operators(1, 1)} - {"gamma"}
     taken = {*coordinates, *operators, *FACES, "flux", "order", "values", "weight", "law"}
+    taken |= set() if problem.inside is None else {"inside"}
     names = tuple(checked_names("equations", problem.equations, limits.UNKNOWNS, taken))
     for name in names:
         stem, _, suffix = name.rpartition("_")
@@ -79,7 +80,7 @@ def _unknowns(problem: Arguments, coordinates: set[str]) -> tuple[str, ...]:
     return names
 
 
-def _vocabulary(problem: Arguments, already_read: Mapping[str, Curve | Field]) -> Vocabulary:
+def _vocabulary(problem: Arguments, already_read: Mapping[str, TableData]) -> Vocabulary:
     """Read all that formulas may refer to: the unknowns, parameters, tables and domain."""
     coordinates = set(coordinates_of(problem))
     unknowns = _unknowns(problem, coordinates)
@@ -88,7 +89,12 @@ def _vocabulary(problem: Arguments, already_read: Mapping[str, Curve | Field]) -
     else:
         variables = {name + end for name in unknowns for end in ("", "_t", "_tt", "_x", "_xx")}
     definitions = Definitions(
-        problem.parameters, problem.tables, problem.alpha, coordinates | variables, already_read
+        problem.parameters,
+        problem.tables,
+        problem.alpha,
+        coordinates | variables,
+        already_read,
+        may_have_gaps=problem.inside is not None,
     )
     axes = read_axes(problem, definitions)
     t = _under("domain.t", definitions.constants.interval, problem.t)
@@ -154,6 +160,7 @@ def _check_grid_data(model: Model) -> None:
     barred = [(model.key(k), sympy.Tuple(*e.K)) for k, e in enumerate(model.equations)]
     if len(model.axes) == 1:
         barred += [(condition.key, condition.value) for condition in model.conditions]
+    barred += [(condition.key, condition.value) for condition in model.wall_conditions]
     for key, formula in barred:
         if formula.has(delta):
             raise InputError(f"{key}: delta(...) belongs in initial values and sources")
@@ -175,7 +182,7 @@ def _check_grid_data(model: Model) -> None:
             )
 
 
-def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | None = None) -> Model:
+def interpret(problem: Arguments, already_read: Mapping[str, TableData] | None = None) -> Model:
     """Check a problem and return its model. Raise `InputError` at the first fault.
 
     The tables in `already_read` are taken from there, and not from their files.
@@ -194,6 +201,7 @@ def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | No
     time = time_settings(problem.time, constants, t)
     slabs = isinstance(time, SlabSettings)
     times = _OUTPUT_TIMES if problem.times is None and slabs else problem.times
+    shape = read_shape(problem, vocabulary)
     kinds = ("caputo", "riemann-liouville", "rl")
     model = Model(
         unknowns=vocabulary.unknowns,
@@ -202,8 +210,8 @@ def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | No
         caputo=_under("equation.derivative", choice, problem.derivative, kinds) == "caputo",
         initial=((),) * len(equations),  # they are read below, once the orders in time are known
         conditions=read_conditions({f: getattr(problem, f) for f in (*FACES, "all")}, vocabulary),
-        shape=None,
-        wall_conditions=(),
+        shape=shape,
+        wall_conditions=read_wall_conditions(problem, shape, vocabulary),
         exact=_exact(problem.exact, vocabulary, short),
         axes=vocabulary.axes,
         order=int(order),
@@ -213,7 +221,7 @@ def interpret(problem: Arguments, already_read: Mapping[str, Curve | Field] | No
         time=time,
         times=None if times is None else _under("output.times", output_times, times, constants, t),
         stride=_under("output.stride", constants.whole, problem.stride, 1, limits.M),
-        probes=read_probes(problem.probes, vocabulary, problem.x is not None, None),
+        probes=read_probes(problem.probes, vocabulary, problem.x is not None, shape),
         parameters=vocabulary.definitions.values,
         tables=vocabulary.definitions.table_data,
     )

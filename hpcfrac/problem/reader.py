@@ -20,7 +20,7 @@ from hpcfrac import limits
 from hpcfrac.data.selection import source_keys
 from hpcfrac.data.tables import Table, is_labelled
 from hpcfrac.data.text import decode, plain, read_bytes
-from hpcfrac.data.values import choice, is_list, keyed
+from hpcfrac.data.values import choice, is_choice, is_list, keyed
 from hpcfrac.errors import HpcfracWarning, InputError, located, shown
 from hpcfrac.problem.arguments import Default, DefaultCount, Global, Slabs
 from hpcfrac.problem.gridded import initial_entries, is_array, recorded, recorded_field
@@ -29,7 +29,7 @@ from hpcfrac.problem.statement import Problem
 _METHOD_KEYS = {"slabs": ("rtol", "atol", "breakpoints"), "global": ("N", "nodes", "basis")}
 _KEYS = {
     "equation": ("alpha", "derivative", "q", "K", "source", "exact"),
-    "domain": ("x", "y", "z", "t", "geometry"),
+    "domain": ("x", "y", "z", "t", "geometry", "inside"),
     "boundary": ("left", "right", "bottom", "top", "back", "front", "all", "periodic"),
     "space": ("M", "order", "points", "rtol", "check"),
     "time": ("method", *_METHOD_KEYS["slabs"], *_METHOD_KEYS["global"]),
@@ -48,6 +48,10 @@ _TABLE_KEYS = (
     "variable",
     "time_unit",
     "origin",
+    "polygon",
+    "x",
+    "y",
+    "z",
 )
 #: The section in which each key belongs, for messages about one that stands elsewhere.
 _HOMES = {key.lower(): section for section, keys in reversed(_KEYS.items()) for key in keys}
@@ -82,7 +86,10 @@ def _toml(text: str) -> dict[str, Any]:
 
 
 def _section(name: str, entries: object) -> dict[str, Any]:
-    """Return the entries of one section, under the proper spelling of their keys."""
+    """Return the entries of one section, under the proper spelling of their keys.
+
+    A key of [boundary] that is no face may name a wall. It is kept as it is, for `_walls`.
+    """
     with located(f"[{name}]"):
         if not isinstance(entries, Mapping):
             raise InputError(f"expected a section of keys, not {shown(entries)}")
@@ -91,10 +98,28 @@ def _section(name: str, entries: object) -> dict[str, Any]:
             return {
                 "values" if listed and k.lower() == "values" else k: v for k, v in entries.items()
             }
-        for key in entries:
-            if key.lower() in _HOMES and key.lower() not in map(str.lower, _KEYS[name]):
-                raise InputError(f"the key '{key}' belongs under [{_HOMES[key.lower()]}]")
-        return keyed(entries, _KEYS[name])
+        others = {key: value for key, value in entries.items() if not is_choice(key, _KEYS[name])}
+        if name != "boundary":
+            _refuse_keys(others, _KEYS[name])
+        return keyed({k: v for k, v in entries.items() if k not in others}, _KEYS[name]) | others
+
+
+def _refuse_keys(unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Raise an error for the first of some keys that a section does not have, if there is any."""
+    for key in unknown:
+        if key.lower() in _HOMES:
+            raise InputError(f"the key '{key}' belongs under [{_HOMES[key.lower()]}]")
+        choice(key, known, "key")
+
+
+def _walls(document: Document) -> dict[str, Any] | None:
+    """Take the tables of the walls out of [boundary], and return them. Refuse any other key."""
+    inside, boundary = document["domain"].get("inside"), document["boundary"]
+    names = [] if inside is None else list(inside) if isinstance(inside, Mapping) else ["wall"]
+    others = [key for key in boundary if key not in _KEYS["boundary"]]
+    with located("[boundary]"):
+        _refuse_keys((k for k in others if not is_choice(k, names)), [*_KEYS["boundary"], *names])
+    return {key: boundary.pop(key) for key in others} or None
 
 
 def _document(text: str) -> Document:
@@ -138,7 +163,9 @@ def _override(document: Document, setting: str) -> str | None:
         raise InputError("with [equations], an order is a parameter: write parameters.alpha=...")
     adds_parameter = section == "parameters" and key not in entries
     if len(parts) == 3:
-        value = _with_inner_key(entries.get(key), parts[2], value, any_case=key != "probes")
+        value = _with_inner_key(
+            entries.get(key), parts[2], value, any_case=key not in ("probes", "inside")
+        )
     if key == "nodes" and is_list(value):
         entries.pop("N", None)
     if key == "periodic" and value is True:
@@ -207,6 +234,7 @@ def parse_problem(text: str, folder: Path, settings: Iterable[str] = ()) -> Prob
     """Read a problem file's text, with `settings` applied. Its files are relative to `folder`."""
     document = _document(text)
     _apply_settings(document, settings)
+    walls = _walls(document)
     stated = {
         key: value
         for section in ("equation", "domain", "boundary", "space", "output")
@@ -227,6 +255,7 @@ def parse_problem(text: str, folder: Path, settings: Iterable[str] = ()) -> Prob
         fit["data"] = _with_absolute_files(folder, fit["data"])
     return Problem(
         **stated,
+        walls=walls,
         equations=document["equations"] or None,
         initial=initial.get("values", initial or None),
         time=_time(document["time"]),
@@ -254,6 +283,7 @@ def _storable(value: Any) -> Any:
         data = entries.pop("data")
         file = os.path.abspath(data) if isinstance(data, str | os.PathLike) else data
         file = recorded_field(data) if is_labelled(value) else file
+        file = getattr(file, "__geo_interface__", file)
         return _storable({"file": file, **entries})
     if isinstance(value, Mapping):
         return {str(k): _storable(v) for k, v in value.items() if _is_stated(v)}
@@ -291,6 +321,7 @@ def as_toml(problem: Problem) -> str:
     else:
         del sections["equation"]
     sections["output"]["probes"] = problem.probes or None
+    sections["boundary"] |= problem.walls or {}
     sections["fit"] = dict(problem.fit)
     if problem.x is None:
         del sections["space"]

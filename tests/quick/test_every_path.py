@@ -137,6 +137,15 @@ def test_a_large_linear_rectangle_in_a_small_basis():
     assert "a basis of" in solution.summary["method"]
 
 
+def test_a_shape():
+    """The square whose corners are the middles of the box's sides."""
+    mode = "cos(pi*(x + y - 1))*cos(pi*(x - y))"
+    square = {"y": (0, 1), "inside": "abs(x - 0.5) + abs(y - 0.5) < 0.5", "initial": {"u": mode}}
+    problem = from_a_sine("caputo(u, 0.5) = laplace(u)", **square, probes={"top": "u(0.5, 0.5)"})
+    solution = run(problem, GRAPH_VOLUMES)
+    assert solution["top"] == pytest.approx(ml(-4 * np.pi**2 * TIMES**0.5, 0.5), rel=0.02)
+
+
 def error_in_space(solution):
     exact = np.outer(ml(-(np.pi**2) * TIMES**0.5, 0.5), np.sin(np.pi * solution.x))
     return np.abs(solution.u - exact).max()

@@ -145,6 +145,7 @@ CAHN_HILLIARD = {"c": "caputo(c, 0.9) = laplace(mu)", "mu": "mu = c^3 - c - 0.1*
 SEALED = {"flux_c": 0, "flux_m": 0}
 KNOTS = np.linspace(0, 2, 9)
 TABLES = {"D": Table(np.column_stack([KNOTS, 1 + KNOTS**2]))}
+CUT = {"inside": "x^2 + 2*y^2 < 0.9", "M": [4, 3]}
 WAVE = {"u": "1 + x", "u_t": "x"}
 
 TERMS_IN_TIME = {
@@ -253,6 +254,18 @@ GEOMETRIES = {
     "stretched rectangle": case(rectangle, NONLINEAR, points=STRETCHED | {"y": "0.7*s^2"}),
     "uniform rectangle": case(rectangle, "caputo(u, 0.5) = laplace(u)"),
     "order of x and y": case(rectangle, "caputo(u, 0.3 + x*y/2) = laplace(u)"),
+    "shape with a value": case(rectangle, NONLINEAR, **CUT),
+    "shape with a slope and a tensor": case(
+        rectangle, f"u_t = {TENSOR} + x*u_yy - u_x", **CUT, all={"u_n": "u^2 - t"}
+    ),
+    "shape in a system": case(
+        rectangle,
+        {"h": "0 = laplace(h)", "c": "caputo(c, 0.7) = div(grad(c) + c*grad(h)) - log(c)"},
+        **CUT,
+        walls={"wall": {"h": "c", "c_n": 0}},
+        all={"h": 1, "outflow_c": "c"},
+    ),
+    "shape in a box": case(box, NONLINEAR, inside="x + y + z/3 < 1.3", all={"outflow": "u^4"}),
     "system on a rectangle": case(rectangle, CAHN_HILLIARD, (0.5, 4.0), periodic=True),
     "box": case(box, NONLINEAR, periodic=["y"], back={"u": 1}, all={"flux": "u"}),
 }
