@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcfrac.arrays import Array
 from hpcfrac.grid.layout import Share
+from hpcfrac.problem.shape import tensor_grid
 from hpcfrac.version import __version__
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ class Contents:
         return {Variable(name, ("law",), text): column for (name, text), column in pairs}
 
     def in_space(self) -> dict[Variable, tuple[Array, Share]]:
-        """Return the coordinates and the quadrature weights, as this rank's values and share."""
+        """Return the coordinates, the quadrature weights and any shape's level function, each as
+        this rank's values and share."""
         layout = self._space.layout
         stride = self._model.stride
         variables = {}
@@ -104,6 +106,13 @@ class Contents:
         if stride == 1:
             meaning = "quadrature weight under which mass is conserved"
             variables[Variable("weight", self.grid, meaning)] = self._space.weights(), self.share
+        if shape := self._model.shape:
+            meaning = "positive within the shape, and zero on its walls"
+            along = [values for values, _ in list(variables.values())[: len(layout.axes)]]
+            variables[Variable("inside", self.grid, meaning)] = (
+                shape.level(tensor_grid(along)),
+                self.share,
+            )
         return variables
 
     def attributes(self, summary: dict[str, Any]) -> dict[str, Any]:

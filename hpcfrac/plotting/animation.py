@@ -43,7 +43,9 @@ def _curve(file: Any, name: str, rows: Array, figure: Figure, cell: Any) -> list
 def _maps(file: Any, name: str, rows: Array, figure: Figure, cell: Any) -> list[Track]:
     """Draw the maps of an unknown of a rectangle or a box in one cell, on one colour scale."""
     samples = {plane: [plane.at(row) for row in rows] for plane in planes(file, name)}
-    scale = Normalize(*value_range([values for frames in samples.values() for values in frames]))
+    scale = Normalize(
+        *value_range([plane.within_shape(each) for plane in samples for each in samples[plane]])
+    )
     tracks: list[Track] = []
     for place, plane in zip(cell.subgridspec(1, len(samples)), samples, strict=False):
         axes = figure.add_subplot(place, title=" at ".join([name, *plane.where]))

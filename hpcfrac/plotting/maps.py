@@ -39,8 +39,14 @@ def _edges(points: Array) -> Array:
 
 
 def draw_map(axes: Any, plane: Section, values: Array, scale: Normalize) -> Any:
-    """Draw the values of a plane in colour, and return Matplotlib's mesh."""
+    """Draw a plane's values in colour, within any shape's outline. Return Matplotlib's mesh."""
     mesh = axes.pcolormesh(*map(_edges, plane.coordinates), values, norm=scale, rasterized=True)
+    if plane.inside is not None and plane.inside.min() < 0:
+        # The cut cells reach past the wall, so the outside is painted over.
+        level = *plane.coordinates, plane.inside
+        axes.contourf(*level, levels=[2 * plane.inside.min(), 0], colors="white")
+        if plane.inside.max() > 0:
+            axes.contour(*level, levels=[0], colors="black", linewidths=0.8)
     width, height = map(np.ptp, plane.coordinates)
     axes.set(xlabel=plane.along[0], ylabel=plane.along[1])
     axes.set_box_aspect(np.clip(height / width, 1 / _LONGEST, _LONGEST))
@@ -63,7 +69,7 @@ def draw_maps(file: Any, name: str, figure: Figure, cell: Any) -> None:
         for row, time in zip(rows, time_labels(t, rows), strict=True)
         for plane in sections
     ]
-    scale = Normalize(*value_range([values for _, values, _ in maps]))
+    scale = Normalize(*value_range([plane.within_shape(values) for plane, values, _ in maps]))
     for place, (plane, values, title) in zip(cell.subgridspec(1, len(maps)), maps, strict=False):
         mesh = draw_map(figure.add_subplot(place, title=title), plane, values, scale)
     add_colour_bar(figure, mesh, name)

@@ -82,7 +82,7 @@ def _profiles(file: Any, name: str, figure: Figure, cell: Any) -> None:
     drawn = even_indices(len(t), _PROFILE_TIMES)
     for k, text in zip(drawn, time_labels(t, drawn), strict=True):
         color = colormaps["viridis"](0.9 * k / len(t))
-        axes.plot(*line.coordinates, line.at(k), color=color, label=text)
+        axes.plot(*line.coordinates, line.within_shape(line.at(k)), color=color, label=text)
     title = f"profiles at {', '.join(line.where)}" if line.where else "profiles"
     label(axes, title, "x", name)
 

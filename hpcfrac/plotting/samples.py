@@ -43,7 +43,8 @@ class Section:
         self.name = name
         self.along = along
         self._dataset = file[name]
-        self._fixed = {c: middle(file[c]) for c in axes_of(self._dataset) if c not in along}
+        self._axes = axes_of(self._dataset)
+        self._fixed = {c: middle(file[c]) for c in self._axes if c not in along}
         self._points = _POINTS[len(along)]
         self.coordinates = [
             np.concatenate([file[c][part] for part in _slices(len(file[c]), self._points)])
@@ -51,21 +52,29 @@ class Section:
         ]
         #: The coordinates that are held fixed, as "y = 0.5".
         self.where = [f"{c} = {file[c][i]:.3g}" for c, i in self._fixed.items()]
+        #: The level function of the result's shape, which is positive within it, or else None.
+        self.inside = None
+        if "inside" in file and file["inside"].ndim == len(self._axes) > 1:
+            self.inside = self._read(file["inside"], ())
 
     def at(self, row: int) -> Array:
         """Return the values at one output time, with the axes in reverse order."""
-        return self._read((int(row),))
+        return self._read(self._dataset, (int(row),))
 
-    def _read(self, place: tuple[int | slice, ...]) -> Array:
-        """Read the sample, given the indices of the dataset's first dimensions, by recursion."""
-        if len(place) == self._dataset.ndim:
-            return np.asarray(self._dataset[place])
-        name = axes_of(self._dataset)[-len(place)]
+    def within_shape(self, values: Array) -> Array:
+        """Return values with NaN at the nodes outside the shape, where they only continue it."""
+        return values if self.inside is None else np.where(self.inside > 0, values, np.nan)
+
+    def _read(self, dataset: Any, place: tuple[int | slice, ...]) -> Array:
+        """Read the sample, given the indices of a dataset's first dimensions, by recursion."""
+        if len(place) == dataset.ndim:
+            return np.asarray(dataset[place])
+        name = self._axes[dataset.ndim - 1 - len(place)]
         if name in self._fixed:
-            return self._read((*place, self._fixed[name]))
-        parts = _slices(self._dataset.shape[len(place)], self._points)
+            return self._read(dataset, (*place, self._fixed[name]))
+        parts = _slices(dataset.shape[len(place)], self._points)
         axis = sum(isinstance(part, slice) for part in place)
-        return np.concatenate([self._read((*place, part)) for part in parts], axis)
+        return np.concatenate([self._read(dataset, (*place, part)) for part in parts], axis)
 
 
 def time_labels(t: Array, drawn: Array) -> list[str]:
