@@ -10,15 +10,16 @@ from hpcfrac.cli import console
 
 
 def _write_data(data: Path) -> None:
-    """Copy an example's measurements to the current folder, but never over a file that is there."""
+    """Copy an example's data to the current folder, but never over a file that is there."""
     try:
         with open(data.name, "xb") as file:
             file.write(data.read_bytes())
         console.note(f"wrote its data to {data.name}")
     except OSError as error:
-        console.note(
-            f"{data.name} was not written ({error.strerror}); hpcfrac example {data.name} prints it"
+        instead = (
+            f"hpcfrac example {data.name} prints it" if data.suffix == ".csv" else f"copy {data}"
         )
+        console.note(f"{data.name} was not written ({error.strerror}); {instead}")
 
 
 def main(options: Namespace) -> int:

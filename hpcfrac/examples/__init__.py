@@ -15,14 +15,15 @@ def names() -> list[str]:
 
 
 def data_file(name: str) -> Path | None:
-    """Return the file of measurements that an example needs beside it, if it has one."""
-    stem = Path(name).stem.lower()
-    return next((path for path in FOLDER.glob("*.csv") if path.stem == stem), None)
+    """Return the file of data that an example needs beside it, if it has one."""
+    stem = Path(name).stem.lower().replace("_", "-")
+    files = (path for path in FOLDER.iterdir() if path.suffix in (".csv", ".tif"))
+    return next((path for path in files if path.stem == stem), None)
 
 
 def text(name: str) -> str:
     """Return an example's problem file, or its measurements if the name ends in .csv."""
-    if name.lower().endswith(".csv") and (data := data_file(name)):
+    if name.lower().endswith(".csv") and (data := data_file(name)) and data.suffix == ".csv":
         return data.read_text(encoding="utf-8")
     spelled = name.lower().removesuffix(".toml").replace("_", "-")
     if spelled not in names():

@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 from hpcfrac.examples import names
 from hpcfrac.runtime.stopping import duration
-from tests.problems import boxes
+from tests.problems import boxes, shapes
 from tests.processes import ENVIRONMENT, example, files, hpcfrac, python, succeed
 
 SUBDIFFUSION = example("subdiffusion")
@@ -22,7 +22,8 @@ def test_every_example_is_listed_solved_and_drawn(cli, folder, name):
     assert f"\n{name} " in "\n" + cli("example").out
     (folder / "p.toml").write_text(cli("example", name).out)
     assert "# Cost: " in (folder / "p.toml").read_text()
-    small = ["--set=space.M=15", "--set=space.check=false"] * (name in boxes.EXAMPLES)
+    M = 15 if name in boxes.EXAMPLES else shapes.EXAMPLES.get(name)
+    small = [f"--set=space.M={M}", "--set=space.check=false"] * bool(M)
     ended = cli("run", "p.toml", "--json", *small)
     assert (ended.code, ended.summary["status"], ended.summary["warnings"]) == (0, "converged", [])
     met = 1e-6 if small else 1e-12  # a box stops at a share of its tolerance
