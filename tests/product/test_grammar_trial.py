@@ -41,6 +41,7 @@ def test_the_draws_have_every_check_and_enough_systems_and_boxes():
     assert {case.check for case in cases} == {"manufactured", *SYMMETRIES}
     assert sum(case.unknowns > 1 for case in cases) >= len(cases) / 2
     assert sum(case.dimensions > 1 for case in cases) >= len(cases) / 3
+    assert sum(case.has_shape for case in cases) >= len(cases) / 10
 
 
 def test_a_printed_problem_can_be_made_again():

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from tests.problems.grammar.drawing import draw_model
 from tests.problems.grammar.manufactured import Manufactured
 from tests.problems.grammar.model import Dice, Model
+from tests.problems.grammar.shapes import perhaps_shaped
 from tests.problems.grammar.symmetries import SYMMETRIES
 from tests.problems.grammar.views import Statement, View
 
@@ -34,6 +35,10 @@ class Case:
         return len(self.statements[0].model.equations)
 
     @property
+    def has_shape(self) -> bool:
+        return bool(self.statements[0].model.walls)
+
+    @property
     def dimensions(self) -> int:
         return max(len(statement.model.axes) for statement in self.statements)
 
@@ -56,8 +61,10 @@ def draw_for_basis(seed: int) -> Case:
     view = View(dice.pick([1e-2, 1e-4, 1e-6]), times, check=dice.chance(_CHECKED_SHARE))
     while not _may_take_a_basis(model := draw_model(dice, smooth=False)):
         dice.numbers.clear()
+    model = perhaps_shaped(dice, model, has_solution=False)
     in_basis = Statement(model, replace(view, basis=True, tables=dice.chance(0.2)))
     disguises = [s for s in SYMMETRIES.values() if s.disguises and s.applies(model)]
+    disguises = [s for s in disguises if s.same_cuts or not model.walls]
     full = Statement(model, replace(view, rtol=view.rtol / 100))
     return Case("basis", (dice.pick(disguises).twin(dice, in_basis), full))
 
@@ -70,7 +77,7 @@ def _may_take_a_basis(model: Model) -> bool:
 
 
 def _manufactured(dice: Dice, view: View) -> Case:
-    model = draw_model(dice, smooth=True)
+    model = perhaps_shaped(dice, draw_model(dice, smooth=True), has_solution=True)
     exact, statement = Manufactured(dice, model), Statement(model, view)
     if dice.chance(0.5):
         disguises = [s for s in SYMMETRIES.values() if s.disguises and s.applies(model)]
@@ -84,5 +91,7 @@ def _twins(dice: Dice, view: View) -> Case:
     while not symmetry.applies(model := draw_model(dice, smooth=False)):
         dice.numbers.clear()
     check = not symmetry.exact or (symmetry.same_warnings and dice.chance(_CHECKED_SHARE))
+    model = perhaps_shaped(dice, model, has_solution=False)
+    check |= bool(model.walls) and not symmetry.same_cuts
     statement = Statement(model, replace(view, check=check, tables=dice.chance(0.2)))
     return Case(name, (statement, symmetry.twin(dice, statement)))

@@ -137,12 +137,17 @@ class Manufactured:
             f"{equation.source} + ({missing})",
             [guess.start, "0"][: len(equation.initial)],
             {face: self._met(i, face[0], given) for face, given in equation.conditions.items()},
+            {wall: self._met(i, None, given) for wall, given in equation.on_walls.items()},
         )
 
-    def _met(self, i: int, k: int, condition: Condition) -> Condition:
-        """The condition, shifted so that the solution meets it."""
+    def _met(self, i: int, k: int | None, condition: Condition) -> Condition:
+        """The condition across the axis k, or on a wall, shifted so that the solution meets it."""
         if condition.kind == "value":
             return Condition("value", self.meanings[f"U{i}"])
-        true = f"U{i}_{COORDINATES[k]}" if condition.kind == "slope" else f"-({self.vectors[i][k]})"
+        vector = [f"-({text})" for text in self.vectors[i]]
+        if condition.kind == "slope":
+            vector = [f"U{i}_{c}" for c in self.coordinates]
+        outward = (f"N{c}*({text})" for c, text in zip(self.coordinates, vector, strict=True))
+        true = " + ".join(outward) if k is None else vector[k]
         shift = self._exact(f"{true} - ({condition.text})")
         return Condition(condition.kind, f"{condition.text} + ({shift})")

@@ -2,6 +2,7 @@
 
 Formulas are text. They hold the coordinates X, Y and Z, the time T from 0, the unknowns U0, U1, ...
 with derivatives such as U0_X and U0_TT, the numbers c0, c1, ... and the profiles P0, P1, ...
+A condition on a wall may hold the components NX, NY and NZ of the outward normal.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import sympy
 
 COORDINATES = "XYZ"
 
@@ -99,7 +101,7 @@ class TimeTerm:
 
 @dataclass(frozen=True)
 class Condition:
-    """The value, the slope or the flux on one face."""
+    """The value, the slope or the flux on one face. On a wall the last two are outward."""
 
     kind: str
     text: str
@@ -119,6 +121,7 @@ class Equation:
     source: str = "0"
     initial: list[str] = field(default_factory=list)  # the value, and perhaps the rate
     conditions: dict[tuple[int, int], Condition] = field(default_factory=dict)  # by axis and side
+    on_walls: dict[str, Condition] = field(default_factory=dict)  # by the wall's name
 
     @property
     def order(self) -> float:
@@ -149,6 +152,7 @@ class Probe:
     point: tuple[float, ...] = ()
     axis: int = 0
     side: int = 0
+    wall: str | None = None  # through which a flux is taken instead
 
 
 @dataclass
@@ -162,3 +166,16 @@ class Model:
     profiles: dict[str, Profile] = field(default_factory=dict)
     probes: list[Probe] = field(default_factory=list)
     end: float = 1.0
+    walls: dict[str, str] = field(
+        default_factory=dict
+    )  # by name: a formula that is positive within
+
+    def is_inside(self, nodes: list[np.ndarray]) -> np.ndarray:
+        """Mark the nodes of a grid, with the dimensions X, Y, Z, that are well within the shape."""
+        grids = np.meshgrid(*nodes, indexing="ij")
+        inside = np.ones([len(x) for x in nodes], bool)
+        for text in self.walls.values():
+            inside &= (
+                sympy.lambdify(list(COORDINATES[: len(nodes)]), sympy.sympify(text))(*grids) > 1e-7
+            )
+        return inside

@@ -25,6 +25,8 @@ class Symmetry:
     same_warnings: bool = True
     #: Whether it changes the view alone, and so can disguise a manufactured solution.
     disguises: bool = False
+    #: Whether a shape cuts the twins' cells alike. Otherwise they need their estimates there.
+    same_cuts: bool = True
 
 
 def _seen(statement: Statement, **changes) -> Statement:
@@ -128,9 +130,15 @@ def loosened(dice: Dice, statement: Statement) -> Statement:
 
 SYMMETRIES = {
     "permute": Symmetry(
-        permuted, lambda model: len(_straight(model)) == len(model.axes) > 1, 1.5, disguises=True
+        permuted,
+        lambda model: len(_straight(model)) == len(model.axes) > 1,
+        1.5,
+        disguises=True,
+        same_cuts=False,
     ),
-    "mirror": Symmetry(mirrored, lambda model: bool(_straight(model)), disguises=True),
+    "mirror": Symmetry(
+        mirrored, lambda model: bool(_straight(model)), disguises=True, same_cuts=False
+    ),
     "embed": Symmetry(embedded, _is_a_line_of_second_order, exact=False),
     "t0": Symmetry(later, disguises=True),
     "units": Symmetry(in_other_units, disguises=True),

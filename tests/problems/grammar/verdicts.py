@@ -150,6 +150,7 @@ def _against_exact(run: _Run, exact: Manufactured) -> Verdict:
     model = run.statement.model
     nodes = [run.statement.nodes(run.solution, k) for k in range(len(model.axes))]
     expected = [exact.unknown(i, run.times, nodes) for i in range(len(model.equations))]
+    expected = [run.statement.within(run.solution, values) for values in expected]
     expected += [exact.probe(probe, run.times) for probe in model.probes]
     # A probe is judged against its variation from t0 on, if that is less than its size.
     from_start = np.append(0.0, run.times)

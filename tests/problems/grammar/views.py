@@ -67,6 +67,8 @@ class Statement:
             "equations": {_NAMES[i]: self._equation(i) for i in listed},
             "initial": {key: text for i in listed for key, text in self._initial(i).items()},
             **self._conditions(),
+            "inside": {name: self._written(f"{text} > 0") for name, text in model.walls.items()},
+            "walls": {name: self._on_wall(name) for name in model.walls},
             "probes": {f"probe{n}": self._probe(probe) for n, probe in enumerate(model.probes)},
         }
         numbers = model.numbers | {"t0": start, "tau": view.tau, "L": view.length}
@@ -91,11 +93,20 @@ class Statement:
         return self.view.units.get(i, 1.0)
 
     def unknown(self, solution: Solution, i: int) -> Array:
-        """Return Ui at the output times, with the dimensions T, X, Y, Z."""
-        return self._read(solution[_NAMES[i]], i)
+        """Return Ui at the output times, with the dimensions T, X, Y, Z. See `within`."""
+        return self.within(solution, self._read(solution[_NAMES[i]], i))
 
     def unknown_at_start(self, solution: Solution, i: int) -> Array:
-        return self._read(solution([self.view.t0 * self.view.tau], _NAMES[i]), i)
+        return self.within(
+            solution, self._read(solution([self.view.t0 * self.view.tau], _NAMES[i]), i)
+        )
+
+    def within(self, solution: Solution, values: Array) -> Array:
+        """With a shape, keep only the nodes within it, as one dimension."""
+        if not self.model.walls:
+            return values
+        nodes = [self.nodes(solution, k) for k in range(len(self.model.axes))]
+        return values[:, self.model.is_inside(nodes)]
 
     def _read(self, values: Array, i: int) -> Array:
         values = values / self.unit(i) - self.view.offsets.get(i, 0)
@@ -136,6 +147,9 @@ class Statement:
         for k, axis in enumerate(model.axes):
             x = f"({view.letters[k]}/L)" if view.length != 1 else view.letters[k]
             meanings[COORDINATES[k]] = f"({axis.length} - {x})" if k in view.mirrored else x
+            direction = [0] * len(model.axes)
+            direction[k] = -1 if k in view.mirrored else 1
+            meanings[f"N{COORDINATES[k]}"] = f"dot(normal, {self._in_order(direction)})"
         for i, name in enumerate(_NAMES[: len(model.equations)]):
             meanings[f"U{i}"] = self._to_model(i, name)
             meanings[f"U{i}_TT"] = f"{meanings['TAU']}^2*{self._to_model(i, name + '_tt', True)}"
@@ -198,12 +212,29 @@ class Statement:
                 faces.setdefault(self._face(k, side), {})[key] = self._written(text)
         return faces
 
+    def _on_wall(self, wall: str) -> dict[str, str]:
+        """One wall's conditions. All the equations that it seals share the key `flux`."""
+        length, table = "L" if self.view.length != 1 else "1", {}
+        for i, equation in enumerate(self.model.equations):
+            if condition := equation.on_walls.get(wall):
+                key, text = {
+                    "value": ("{}", self._from_model(i, condition.text)),
+                    "slope": ("{}_n", self._from_model(i, _over(condition.text, length), True)),
+                    "flux": ("outflow_{}", _times(length, condition.text)),
+                }[condition.kind]
+                if (condition.kind, condition.text) == ("flux", "0"):
+                    key, text = "flux", "0"
+                table[key.format(_NAMES[i])] = self._written(text)
+        return table
+
     def _probe(self, probe: Probe) -> str:
         """Its value is the model's, whatever the view."""
         axes, view, i = self.model.axes, self.view, probe.unknown
         volume = view.length ** sum(axis.dimension for axis in axes)
         if probe.kind == "integral":
             return _over(f"integral({self._written(f'U{i}')})", f"{volume:.17g}")
+        if probe.wall:
+            return _over(f"outflow({_NAMES[i]}, {probe.wall})", f"{volume:.17g}")
         stretch = self._stretch(probe.axis)
         if probe.kind == "flux":
             arguments = f"({_NAMES[i]}, {self._face(probe.axis, probe.side)})"
