@@ -1,6 +1,6 @@
 """Interpolation to points of a shape. Beside a wall, the usual stencil lacks some of its nodes.
 
-There a quadratic is fitted to the nodes that the point's own cell is connected with, by the moving
+There a cubic is fitted to the nodes that the point's own cell is connected with, by the moving
 least squares of Lancaster and Salkauskas (1981). As in `interpolation.py`, nothing communicates.
 """
 
@@ -23,7 +23,8 @@ from hpcfrac.problem.shape import tensor_grid
 _REACH = 3  # nodes from the nearest one, that the usual stencil may read
 _FITTED = 2  # and that the fit reads
 _CORE = 0.3  # of a cell: nodes that are nearer than this count about alike
-_RIDGE = 1e-7  # per degree: it settles the terms that too few nodes leave open
+_SLIVER = 1e-3  # added to a cell's share of volume, by which it counts: a sliver's value is rough
+_RIDGES = np.array([0, 1e-12, 1e-7, 1e-3])  # by degree; they settle terms that few nodes leave open
 
 
 def _connected(cells: CutCells, block: Indices, start: Indices) -> Array:
@@ -39,16 +40,16 @@ def _connected(cells: CutCells, block: Indices, start: Indices) -> Array:
 
 
 def _fitted_weights(distances: Array, weights: Array, derivatives: Sequence[int]) -> Array:
-    """Return the factors of the nodes, (points, nodes), in a derivative of the fitted quadratic.
+    """Return the factors of the nodes, (points, nodes), in a derivative of the fitted cubic.
 
     `distances` is (axes, points, nodes), from each point. `weights` are those of the squares.
     """
-    powers = lattice(len(distances), 2)
-    powers = powers[powers.sum(axis=1) <= 2]
+    powers = lattice(len(distances), len(_RIDGES) - 1)
+    powers = powers[powers.sum(axis=1) < len(_RIDGES)]
     monomials = np.prod(np.moveaxis(distances, 0, -1)[:, :, None] ** powers, axis=-1)
     weighted = monomials * weights[..., None]
     normal = weighted.swapaxes(1, 2) @ monomials
-    normal += np.diag(_RIDGE * powers.sum(axis=1) ** 8 / 256)
+    normal += np.diag(_RIDGES[powers.sum(axis=1)])
     wanted = np.all(powers == derivatives, axis=1) * math.prod(map(math.factorial, derivatives))
     return np.asarray((weighted @ np.linalg.solve(normal, wanted[None, :, None] * 1.0))[..., 0])
 
@@ -120,9 +121,8 @@ class _InShape(Interpolation):
         counts = _connected(cells, block.reshape(-1, *[2 * _FITTED + 1] * len(slots)), start)
         counts = counts.reshape(block.shape)
         is_lost = ~counts.any(axis=1, keepdims=True)  # the grid misses the shape there
-        weights = _fitted_weights(
-            distances, (counts | is_lost) / (squares + _CORE**2) ** 2, derivatives
-        )
+        trust = (counts | is_lost) * (cells.volumes.flat[block] + _SLIVER)
+        weights = _fitted_weights(distances, trust / (squares + _CORE**2) ** 2, derivatives)
         weights /= np.prod(widths.T**derivatives, axis=1, keepdims=True)
 
         local = cells.of_slots(block, cells.nodes) - np.reshape(

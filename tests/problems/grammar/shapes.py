@@ -9,7 +9,7 @@ import numpy as np
 from tests.problems.grammar.model import COORDINATES, Condition, Dice, Equation, Model, Probe
 
 _SHARE = 0.45  # of the boxes
-_MORE_POINTS = {2: 12, 3: 6}  # along each axis, so that a hole spans several cells
+_MORE_POINTS = {2: 12, 3: 4}  # along each axis, so that a hole spans several cells
 
 
 def perhaps_shaped(dice: Dice, model: Model, has_solution: bool) -> Model:

@@ -134,7 +134,6 @@ SYMMETRIES = {
         lambda model: len(_straight(model)) == len(model.axes) > 1,
         1.5,
         disguises=True,
-        same_cuts=False,
     ),
     "mirror": Symmetry(
         mirrored, lambda model: bool(_straight(model)), disguises=True, same_cuts=False
