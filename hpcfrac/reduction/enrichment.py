@@ -25,6 +25,7 @@ from hpcfrac.runtime.heap import trim_heap
 from hpcfrac.system.linear_form import SHIFTS, LinearForm
 from hpcfrac.system.linear_strategy import LinearStrategy
 
+_MOST_PARTS = 16  # of a shape, since each takes a vector
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill an interval evenly, however many are taken
 # Relative tolerances of GMRES on a shifted system.
 _LOOSEST_RTOL = 0.03  # every solve goes this far, so that it does measure the error
@@ -81,7 +82,19 @@ def _drives(form: LinearForm, data: Data, initial: dict[float, Array], comm: Com
     return drives
 
 
-def _first_vectors(plan: Plan, data: Data, initial: dict[float, Array]) -> Sequence[Array]:
+def _masses(plan: Plan, comm: Comm) -> list[Array]:
+    """Return the weight of each mass that is conserved: one, or one for each part of a shape."""
+    if plan.space.cut is None:
+        return [np.ones(plan.space.rows)]
+    count, parts = plan.space.cut.parts(comm)
+    if count > _MOST_PARTS:
+        raise Unsuitable("the shape has too many parts")
+    return [1.0 * (parts == part) for part in range(count)]
+
+
+def _first_vectors(
+    plan: Plan, data: Data, initial: dict[float, Array], comm: Comm
+) -> Sequence[Array]:
     """Return the Dirichlet values, and then the laws' weights and the initial data elsewhere.
 
     No vector is nonzero on both kinds of row, so the Dirichlet conditions hold exactly.
@@ -89,7 +102,7 @@ def _first_vectors(plan: Plan, data: Data, initial: dict[float, Array]) -> Seque
     space = plan.space
     free = free_rows(plan)
     on_faces = np.array([*data.shapes, *initial.values()]) * ~free
-    weights = [np.ones(space.rows)]
+    weights = _masses(plan, comm)
     for axis in sorted({law.axis for law in space.laws if law.k}):
         weights.append(space.coordinates[plan.model.axes[axis].name])
     return on_faces, np.array([*weights, *initial.values()]) * free
@@ -122,7 +135,7 @@ class Enrichment:
         self._drives = _drives(form, data, initial, comm)
         self._solves = 0
         self.basis = Basis(form, data.shapes, comm)
-        on_faces, elsewhere = _first_vectors(plan, data, initial)
+        on_faces, elsewhere = _first_vectors(plan, data, initial, comm)
         self.basis.add(on_faces)
         #: How many of the first vectors hold the Dirichlet values.
         self.fixed_vectors = len(self.basis)

@@ -33,6 +33,13 @@ def test_two_parts_keep_their_own_masses(large_grid_solvers, condition):
     assert np.array_equal(np.isnan(data.u[-1]), data.weight == 0)
 
 
+def test_two_parts_keep_their_own_masses_in_a_small_basis():
+    start = {"u": "where(x < 0, 1 + sin(5*y), 0)"}
+    solution = solved("u_t = laplace(u)", inside=TWO_DISCS, initial=start, all={"flux": 0}, M=99)
+    assert "a basis of" in solution.summary["method"]
+    assert np.nanmax(np.abs(solution.u[..., solution.x > 0])) < 1e-13
+
+
 def test_the_fluxes_through_walls_and_faces_account_for_the_mass():
     """At the steady state, what the source gives leaves by the five boundaries."""
     names = "hot", "cool", "left", "top", "bottom"
