@@ -6,6 +6,7 @@ on how the user's formula happens to go on, or on whether it does.
 - On a face, the data are taken at a point of its open part. That changes a flux by O(h) along the
   wall, which leaves the solution of second order.
 - At a node they may yet be differenced, so they are continued to it from within, to O(h^2).
+  But a capacity keeps its sign, or time would run backwards in a cut cell.
 - On a wall they are taken at the wall's own points.
 """
 
@@ -22,7 +23,7 @@ from sympy import Expr, S
 from hpcfrac.arrays import Array, Indices
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import Call, define
-from hpcfrac.expressions.symbols import COORDINATES, X
+from hpcfrac.expressions.symbols import COORDINATES, X, apart, holds_u, jets_in
 from hpcfrac.grid.sampling import SamplePoints
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.on_grid import delta
@@ -30,6 +31,18 @@ from hpcfrac.problem.on_grid import delta
 _STEEPEST = 3.0  # times the change within the shape: a larger one towards a node is not believed
 
 _by_slot = define("by_slot", lambda values, x: values, 2, slope=lambda *args: S.Zero)
+_capacity = define("capacity", lambda values: values, slope=lambda values, slope: slope)
+
+
+def with_capacities(time: Expr) -> Expr:
+    """Mark the data by which an equation's side in time multiplies the unknowns."""
+    if not (time.has(*COORDINATES) and holds_u(time)):
+        return time
+    if time.is_Mul:
+        data, rest = apart(time, *jets_in(time), as_sum=False)
+        marked = _capacity(data) if data.has(*COORDINATES) else data
+        return marked * sympy.Mul(*map(with_capacities, sympy.Mul.make_args(rest)))
+    return time.func(*map(with_capacities, time.args))
 
 
 class SlotArrays(dict[str, Callable[[], Array]]):
@@ -142,6 +155,8 @@ class CutPoints(SamplePoints):
         else:
             is_smooth = np.abs(at_node - at_inner) <= _STEEPEST * np.abs(change)
             continued = np.where(is_smooth, at_node, at_inner)
+        if data.expression.has(_capacity):
+            continued = np.where(continued * at_inner < 0, at_inner, continued)
         return _first_finite(continued, at_inner, at_node)
 
 

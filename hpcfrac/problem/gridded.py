@@ -21,6 +21,7 @@ from hpcfrac.expressions.fields import field_function
 from hpcfrac.expressions.functions import Call, define
 from hpcfrac.expressions.symbols import COORDINATES
 from hpcfrac.problem.axes import Axis
+from hpcfrac.problem.shape import Shape, tensor_grid
 
 # Every rank holds all the values. Beyond this many, that is avoided wherever it can be.
 _FEW_POINTS = 1_000_000
@@ -150,10 +151,17 @@ class GridValues:
         )
         return node(*COORDINATES[: values.ndim])
 
-    def of_array(self, stated: Any) -> Expr:
-        """Check an array of values at the nodes, and return the expression that interpolates it."""
+    def of_array(self, stated: Any, shape: Shape | None) -> Expr:
+        """Check an array of values at the nodes, and return the expression that interpolates it.
+
+        Outside a shape it may be NaN, as a result is.
+        """
         values = self._checked(stated)
-        faulty = np.flatnonzero(~np.isfinite(values))
+        is_faulty = ~np.isfinite(values)
+        if shape and is_faulty.any():
+            is_inside = shape.level(tensor_grid([axis.all_points() for axis in self.axes])) > 0
+            is_faulty &= is_inside | np.isinf(values)
+        faulty = np.flatnonzero(is_faulty)
         if len(faulty):
             raise InputError(f"the value at index {faulty[0]} is not finite; correct it")
         return self._expression(values)

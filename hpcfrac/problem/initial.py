@@ -19,11 +19,11 @@ from hpcfrac.problem.model import Model
 from hpcfrac.problem.vocabulary import Vocabulary
 
 
-def _datum(value: Any, vocabulary: Vocabulary) -> Expr:
+def _datum(value: Any, model: Model, vocabulary: Vocabulary) -> Expr:
     """Read one initial value. It is needed only once, so it may depend on the whole grid."""
     grid = GridValues(vocabulary.axes)
     if is_array(value):
-        return grid.of_array(value)
+        return grid.of_array(value, model.shape)
     expression = as_expression(
         value, vocabulary.scope(vocabulary.coordinates), vocabulary.coordinates
     )
@@ -51,7 +51,7 @@ def _listed(stated: object, model: Model, vocabulary: Vocabulary) -> tuple[Expr,
             f"{'is' if len(entries) == 1 else 'are'} given; list {p}, each a formula of x "
             f"or an array of {GridValues(vocabulary.axes).expected}"
         )
-    return tuple(_datum(entry, vocabulary) for entry in entries)
+    return tuple(_datum(entry, model, vocabulary) for entry in entries)
 
 
 def read_initial(
@@ -105,5 +105,5 @@ def _as_stated(
                     f"the order of {name} in time is {order:g}, and this is needed only above {k}; "
                     "remove it"
                 )
-            data[index][k] = _datum(value, vocabulary)
+            data[index][k] = _datum(value, model, vocabulary)
     return tuple(map(tuple, data))

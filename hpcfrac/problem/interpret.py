@@ -34,7 +34,7 @@ from hpcfrac.problem.on_grid import delta
 from hpcfrac.problem.probes import read_probes
 from hpcfrac.problem.schedule import output_times, time_settings
 from hpcfrac.problem.vocabulary import Definitions, Vocabulary, checked_names
-from hpcfrac.problem.walls import read_shape, read_wall_conditions
+from hpcfrac.problem.walls import read_shape, read_wall_conditions, without_masks
 
 #: The keys of [equation], with their defaults.
 _SHORT_FORM = {"alpha": None, "K": "u", "source": 0, "q": 2, "derivative": "caputo"}
@@ -227,7 +227,7 @@ def interpret(problem: Arguments, already_read: Mapping[str, TableData] | None =
     )
     check_orders(model)
     model = replace(model, initial=read_initial(problem.initial, model, vocabulary))
-    model = choose_discretisation(model, stated)
+    model = choose_discretisation(without_masks(model), stated)
     check_tables(model)
     _check_grid_data(model)
     return model

@@ -8,10 +8,11 @@ A wall takes the conditions that a face takes along its outward normal: a value,
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, S
 
 from hpcfrac import limits
 from hpcfrac.data.values import choice
@@ -20,7 +21,7 @@ from hpcfrac.problem.arguments import Arguments
 from hpcfrac.problem.conditions import conditions_in
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.levels import is_condition
-from hpcfrac.problem.model import FACES, Condition
+from hpcfrac.problem.model import FACES, Condition, Model
 from hpcfrac.problem.shape import Shape, Wall
 from hpcfrac.problem.vocabulary import Vocabulary, checked_names
 
@@ -119,3 +120,22 @@ def read_wall_conditions(
         if table is not None:
             conditions += conditions_in(table, wall, from_all, vocabulary)
     return tuple(conditions)
+
+
+def without_masks(model: Model) -> Model:
+    """Return the model with its shape's own conditions taken as true in its equations and initial
+    values. A mask such as ``where(x^2 + y^2 < 1, D, 0)`` then does not jump on the wall."""
+    if not model.shape:
+        return model
+    true = dict.fromkeys(model.shape.conditions.values(), S.One)
+    equations = tuple(
+        replace(
+            e,
+            time=e.time.xreplace(true),
+            K=tuple(K.xreplace(true) for K in e.K),
+            source=e.source.xreplace(true),
+        )
+        for e in model.equations
+    )
+    initial = tuple(tuple(datum.xreplace(true) for datum in data) for data in model.initial)
+    return replace(model, equations=equations, initial=initial)

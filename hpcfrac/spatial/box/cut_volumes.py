@@ -36,7 +36,7 @@ from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import holds_u, unknown
 from hpcfrac.grid.cut_cells import shifted
 from hpcfrac.grid.cut_mesh import CutMesh
-from hpcfrac.grid.cut_sampling import CutFaces, CutPoints, SlotArrays
+from hpcfrac.grid.cut_sampling import CutFaces, CutPoints, SlotArrays, with_capacities
 from hpcfrac.grid.graph import (
     AxisStencil,
     Balance,
@@ -55,6 +55,7 @@ from hpcfrac.problem.model import Condition, Model
 from hpcfrac.problem.shape import Boundary, Wall
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.spatial.box import stencils
+from hpcfrac.spatial.box.beyond_walls import Bounded, bounded_flux, continued_source
 from hpcfrac.spatial.box.cut_stencils import CutStencils
 from hpcfrac.spatial.box.volumes import Volumes
 from hpcfrac.spatial.box.wall_terms import WallTerms
@@ -92,6 +93,11 @@ class CutVolumes(Volumes):
         self.cut = CutMesh(model.shape, self.mesh)
         self.dirichlet_conditions = []  # none of them replaces a whole plane
         self._dirichlet = [c for c in self.powers.all_conditions if c.is_dirichlet]
+        self._bounded: Bounded = {  # by spare symbols
+            unknown(c.unknown): unknown(self.count + 1 + c.unknown)
+            for c in self._dirichlet
+            if isinstance(c.face, Wall)
+        }
         self._arrays = SlotArrays()
         self._walls = [WallTerms(self, self.cut, self._arrays, w) for w in model.shape.walls]
         self._volume = self._arrays.datum("volume", lambda: self.cut.cells.volumes)
@@ -123,12 +129,42 @@ class CutVolumes(Volumes):
         node = super()._on_boundary(base, face, value, value_key, key)
         return only_where(self._is_open(face), node)
 
+    def _operand(self, expression: Expr, key: str, between: int | None) -> Node:
+        u = next((u for u, bounded in self._bounded.items() if bounded == expression), None)
+        if u is None:
+            return super()._operand(expression, key, between)
+        if between is None:
+            return self._bounded_at_nodes(u, key)
+        is_whole = self._arrays.datum(
+            f"whole face {between}", lambda: self.cut.cells.apertures[between] == 1
+        )
+        mean = self._stencil(stencils.mean, between, self.at(expression, key))
+        return self.summed([(is_whole, self.at(u, key, between)), (1 - is_whole, mean)], key)
+
+    def _bounded_at_nodes(self, u: Expr, key: str) -> Node:
+        """Build the node of an unknown that has a Dirichlet wall's value at the nodes beyond it."""
+        is_outside = self._arrays.datum("node outside", lambda: ~self.cut.cells.has_node_inside)
+        on_walls: Terms = [
+            (
+                is_outside * self._rows_of_kind(c.equation, int(c.face)),
+                self._walls[c.face.index].at(u, key),
+            )
+            for c in self._dirichlet
+            if isinstance(c.face, Wall) and unknown(c.unknown) == u
+        ]
+        elsewhere = 1 - sum(factor for factor, _ in on_walls)
+        return self.summed([(elsewhere, self.at(u, key)), *on_walls], key)
+
     def _time(self, equation: int) -> Expr:
-        return self._volume * super()._time(equation)
+        return self._volume * with_capacities(super()._time(equation))
 
     def _source(self, equation: int) -> Expr:
         with located(self.model.key(equation, "source")):
-            return self._volume * with_whole_masses(super()._source(equation), self.model)
+            source = with_whole_masses(super()._source(equation), self.model)
+        return self._volume * continued_source(source, self._bounded)
+
+    def _discrete_K(self, equation: int, axis: int) -> Expr:
+        return bounded_flux(super()._discrete_K(equation, axis), self._bounded)
 
     def sample(self, datum: Numeric, key: str) -> Array:
         with located(key):

@@ -1,0 +1,87 @@
+"""What happens to be at the nodes outside a shape does no harm to the solution within it.
+
+The references are those of the same problems on a fine radial line, which has no cut cells.
+"""
+
+import numpy as np
+import pytest
+
+from hpcfrac import InputError, Problem, Slabs, solve
+
+COMMON = {"t": (0, 0.2), "times": 3, "time": Slabs(rtol=1e-4), "check": False}
+DISC = COMMON | {"x": (-1, 1), "y": (-1, 1), "inside": "x^2 + y^2 < 1", "M": 63}
+
+
+def means(equations, wall, start, of="u"):
+    """The mean of an unknown at the end: in the disc, and on the radial line."""
+    line = COMMON | {"x": (0, 1), "geometry": "cylinder", "M": 399, "right": wall}
+    return [
+        solve(
+            Problem(
+                equations={name: text.replace("R", squared) for name, text in equations.items()},
+                initial={"u": start.replace("R", squared)},
+                probes={"mean": f"integral({of})/integral(1)"},
+                **domain,
+            ),
+            engine="serial",
+        )["mean"][-1]
+        for domain, squared in ((DISC | {"all": wall}, "(x^2 + y^2)"), (line, "x^2"))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("equation", "wall", "start"),
+    [
+        ("u_t = laplace(u) + exp(-1000/u)", 300, "1200"),
+        ("u_t = div(exp(-500/u)*grad(u))", 300, "1200"),
+        ("u_t = laplace(u) - u*log(u)", 0.1, "1"),
+    ],
+)
+def test_a_step_on_a_wall_leaves_a_function_within_its_range(equation, wall, start):
+    in_disc, on_line = means({"u": equation}, {"u": wall}, start)
+    assert in_disc == pytest.approx(on_line, rel=3e-3)
+
+
+def test_a_thermal_dose_does_not_count_the_overshoot_beyond_a_wall():
+    equations = {"u": "u_t = laplace(u)", "m": "m_t = exp(0.7*(u - 60))"}
+    in_disc, on_line = means(equations, {"u": 60}, "37", of="m")
+    assert in_disc == pytest.approx(on_line, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("equation", "wall"),
+    [
+        ("(1 - R)*u_t = laplace(u)", {"u_n": 1}),
+        ("dt((1.02 - R)*u) = div((1.02 - R)*grad(u))", {"flux": 0}),
+    ],
+)
+def test_a_capacity_may_be_negative_outside(equation, wall):
+    in_disc, on_line = means({"u": equation}, wall, "R")
+    assert in_disc == pytest.approx(on_line, rel=5e-3)
+
+
+def test_a_mask_that_repeats_the_shape_changes_nothing():
+    plain, masked = (
+        solve(
+            Problem(
+                equations={"u": f"u_t = div({one}*grad(u))"},
+                initial={"u": one},
+                all={"u": 0},
+                **DISC | {"M": 15},
+            ),
+            engine="serial",
+        ).u
+        for one in ("1", "where(x^2 + y^2 < 1, 1, 0)")
+    )
+    np.testing.assert_allclose(masked, plain, atol=1e-6)
+
+
+def test_a_result_may_start_another_run():
+    heat = DISC | {"equations": {"u": "u_t = laplace(u)"}, "all": {"flux": 0}, "M": 15}
+    whole = solve(Problem(**heat, initial={"u": "x"}), engine="serial").u
+    rest = solve(Problem(**heat | {"t": (0.1, 0.2)}, initial={"u": whole[1]}), engine="serial").u
+    np.testing.assert_allclose(rest[-1], whole[-1], atol=2e-3)
+
+    whole[1, 8, 8] = np.nan
+    with pytest.raises(InputError, match="index 144 is not finite"):
+        solve(Problem(**heat, initial={"u": whole[1]}), engine="serial")
