@@ -18,14 +18,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices
+from hpcfrac.arrays import Array, Indices, shifted, tensor_grid, with_neighbours
 from hpcfrac.expressions.fields import FieldCall
 from hpcfrac.grid.cutting import Boxes, CutBoxes, WallPieces
 from hpcfrac.grid.hidden_parts import hidden_parts
 from hpcfrac.grid.layout import along
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.faces import Face
-from hpcfrac.problem.shape import Shape, tensor_grid
+from hpcfrac.problem.shape import Shape
 
 _MARGIN = 4  # cells beyond those that are asked for, on which the choice of a lattice depends
 _DIVISIONS = {2: 16, 3: 4}  # of a cell along each axis on the finer lattice, by the number of axes
@@ -41,21 +41,6 @@ def _node_of(axis: Axis, slots: Indices) -> Indices:
 def _face_after(axis: Axis, slots: Indices) -> Array:
     """Return the coordinate of the cell face after each slot's node."""
     return np.asarray(axis.position(_node_of(axis, slots)) + axis.gap(slots) / 2)
-
-
-def shifted(values: Array, axis: int, by: int) -> Array:
-    """Return for each slot the value so many slots further along an axis, or zero past the end."""
-    moved = np.zeros_like(values)
-    target, source = (np.moveaxis(each, -1 - axis, 0) for each in (moved, values))
-    target[max(-by, 0) : len(target) - max(by, 0)] = source[max(by, 0) : len(source) + min(by, 0)]
-    return moved
-
-
-def with_neighbours(marked: Array) -> Array:
-    """Mark also every cell that touches a marked one."""
-    for axis in range(marked.ndim):
-        marked = marked | shifted(marked, axis, 1) | shifted(marked, axis, -1)
-    return marked
 
 
 class _Survey:
@@ -78,7 +63,7 @@ class _Survey:
         self.volumes = (whole & self._exists).astype(float)
         self.apertures = [self._whole_faces(inside, axis) for axis in range(len(axes))]
         #: The lists of `CutCells.inner_points`, for the cells and then by axis for the faces.
-        self.inner_points: list[list[tuple[Indices, Array]]] = [[] for _ in range(1 + len(axes))]
+        self.deepest: list[list[tuple[Indices, Array]]] = [[] for _ in range(1 + len(axes))]
         is_passed = self._exists & ~whole & ~self._at_all_corners(~inside, range(len(axes)))
         self.pieces, bent = self._cut(is_passed, divisions=1)
 
@@ -137,7 +122,7 @@ class _Survey:
             boxes = self._boxes(cells)
             cut = CutBoxes(self._shape, boxes, divisions)
             self.volumes.flat[cells] = cut.volumes()
-            self.inner_points[0].append((cells, cut.deepest()))
+            self.deepest[0].append((cells, cut.deepest()))
             for face in Face.of_domain(axes):
                 if face.side:
                     slots, taken = cells, is_shared[face.axis][cells]
@@ -146,9 +131,7 @@ class _Survey:
                     taken = (boxes.index[face.axis] > 0) & ~self._exists.flat[slots]
                 if taken.any():
                     self.apertures[face.axis].flat[slots[taken]] = cut.apertures(face)[taken]
-                    self.inner_points[1 + face.axis].append(
-                        (slots[taken], cut.deepest(face)[:, taken])
-                    )
+                    self.deepest[1 + face.axis].append((slots[taken], cut.deepest(face)[:, taken]))
             found = cut.wall_pieces()
             at_centroids = self._shape.level(boxes.low[:, found.box] + found.centroid)
             is_bent = np.abs(at_centroids) > _BENT * np.ptp(cut.levels, axis=1)[found.box]
@@ -186,7 +169,7 @@ class CutCells:
         self.pieces = replace(pieces, centroid=pieces.centroid - half_gaps)
         #: Points in parts or gaps that lie wholly between the cells' corners, with their slots.
         self.hidden = self._listed([(survey.hidden_in, survey.hidden)])
-        self._inner_points = [self._listed(each) for each in survey.inner_points]
+        self._deepest = [self._listed(each) for each in survey.deepest]
 
         #: For each axis, the side (-1 or 1) of each cell's wider link, or 0 if it has none.
         self.inwards = [survey.wider_sides(axis)[kept].copy() for axis in range(len(axes))]
@@ -267,7 +250,7 @@ class CutCells:
         """Return a point within the shape for some active cells, or for some open faces along the
         axis `between`. It is the node, or the face's own point, if that lies within."""
         points = self.of_slots(slots, self.positions(between))
-        listed, deepest = self._inner_points[0 if between is None else 1 + between]
+        listed, deepest = self._deepest[0 if between is None else 1 + between]
         moved = np.isin(slots, listed) & (self._shape.level(points) < 0)
         points[:, moved] = deepest[:, np.searchsorted(listed, slots[moved])]
         return points

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices
+from hpcfrac.arrays import Array, Indices, with_neighbours
 from hpcfrac.errors import InputError
-from hpcfrac.grid.cut_cells import CutCells, with_neighbours
+from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.faces import Face

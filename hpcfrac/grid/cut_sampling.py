@@ -92,7 +92,7 @@ class CutPoints(SamplePoints):
     def listed(self, shape: tuple[int, ...]) -> dict[str, Array]:
         listed = super().listed(shape)
         assert self.model.shape
-        anywhere = self.model.shape.inner_points[:, 0]
+        anywhere = self.model.shape.sample_points[:, 0]
         for name, inner, x in zip(self.coordinates, self.inner, anywhere, strict=True):
             listed[name] = np.where(self.needed.ravel(), listed[name], x)
             listed[name][self.cut] = inner

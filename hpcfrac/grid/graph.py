@@ -189,7 +189,7 @@ class GraphSpace(Space):
         self.warnings = []
         self.unknowns = [Unknown((), index) for index in range(self.count)]
         #: The Dirichlet conditions that replace an equation on a whole face.
-        self.dirichlet_conditions = [c for c in self.powers.conditions if c.is_dirichlet]
+        self.whole_face_dirichlet = [c for c in self.powers.conditions if c.is_dirichlet]
         self._built: dict[tuple[Expr, int | None], Node] = {}
         self._places: dict[int | None, SamplePoints] = {}
 
@@ -218,7 +218,7 @@ class GraphSpace(Space):
         """Return the terms of the flux through a face, positive along its axis, or out of a wall.
 
         If it is `balanced`, it includes what a Dirichlet condition must supply to its own cells.
-        But for the `dirichlet_conditions` the caller adds that, from their `unclosed` residual.
+        But for the `whole_face_dirichlet` the caller adds that, from their `unclosed` residual.
         """
 
     def _new_place(self, between: int | None) -> SamplePoints:
@@ -356,7 +356,7 @@ class GraphSpace(Space):
         unclosed = self.summed([*terms, *((-1, node) for node in divergences)], key)
 
         closed: Node = unclosed
-        for condition in self.dirichlet_conditions:
+        for condition in self.whole_face_dirichlet:
             if condition.equation == index:
                 closed = self._with_dirichlet(closed, condition, key)
         return Balance(time, source, unclosed, closed)
@@ -402,7 +402,7 @@ class GraphSpace(Space):
         """Return for each solved point the face whose Dirichlet condition replaces this equation
         there, or -1 if none does. With a shape, a wall or the outside has a number too."""
         faces = np.full(self.solved.size, -1, np.int8)
-        for c in self.dirichlet_conditions:
+        for c in self.whole_face_dirichlet:
             if c.equation == equation:
                 faces[self.face_points(c.face)] = c.face
         return faces
@@ -410,7 +410,7 @@ class GraphSpace(Space):
     @cached_property
     def free(self) -> Array | None:
         free = np.ones((self.solved.size, self.count), bool)
-        for c in self.dirichlet_conditions:
+        for c in self.whole_face_dirichlet:
             # A Dirichlet value that holds another unknown leaves its row free.
             free[self.face_points(c.face), c.unknown] &= holds_u(c.value)
         return None if free.all() else free.ravel()

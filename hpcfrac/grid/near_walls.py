@@ -11,14 +11,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices
-from hpcfrac.grid.cut_cells import CutCells, shifted
+from hpcfrac.arrays import Array, Indices, shifted, tensor_grid
+from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.grid.interpolation import Interpolation
 from hpcfrac.grid.layout import Layout
 from hpcfrac.grid.simplices import lattice
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.on_grid import nearest_node
-from hpcfrac.problem.shape import tensor_grid
 
 _REACH = 3  # nodes from the nearest one, that the usual stencil may read
 _FITTED = 2  # and that the fit reads

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
+from hpcfrac.arrays import tensor_grid
 from hpcfrac.errors import InputError
 from hpcfrac.expressions.functions import derivative
 from hpcfrac.expressions.symbols import COORDINATES, T
@@ -13,7 +14,6 @@ from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.problem.model import Model
 from hpcfrac.problem.on_grid import delta
 from hpcfrac.problem.probes import ON_A_WALL
-from hpcfrac.problem.shape import tensor_grid
 
 
 def _share_within(deltas: list[Expr], model: Model) -> float:

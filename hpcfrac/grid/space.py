@@ -136,7 +136,7 @@ class Space(ABC):
         return {name: np.broadcast_to(x, self.solved.shape).ravel() for name, x in places.items()}
 
     @cached_property
-    def inner_points(self) -> Indices | slice:
+    def rows_within(self) -> Indices | slice:
         """The solved points at which the solution has a meaning of its own: all, but for those
         outside a shape. There a value only continues the solution, if there is one."""
         if self.cut is None:

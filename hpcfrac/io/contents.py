@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, tensor_grid
 from hpcfrac.grid.layout import Share
-from hpcfrac.problem.shape import tensor_grid
 from hpcfrac.version import __version__
 
 if TYPE_CHECKING:

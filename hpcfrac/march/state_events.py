@@ -62,7 +62,7 @@ def watched_parts(space: Space) -> list[tuple[StateSingularity, _Where]]:
         formulas.append(("source", equation.source))
         for name, formula in formulas:
             for singularity in singularities_of(model, model.key(index, name), formula):
-                parts.append((singularity, space.inner_points))
+                parts.append((singularity, space.rows_within))
     fixed_faces = set()  # where the only unknown is prescribed, it cannot step over anything
     if space.count == 1:
         fixed_faces = {c.face for c in model.all_conditions if c.is_dirichlet}
@@ -212,9 +212,9 @@ class StateEvents:
         errors = np.zeros(self._space.count)
         if self._capacities:
             U, t = self._with_start(candidate)
-            points = self._coordinates(self._space.inner_points)
+            points = self._coordinates(self._space.rows_within)
             for capacity in self._capacities:
-                path = self._state(capacity, self._space.inner_points, U, t)
+                path = self._state(capacity, self._space.rows_within, U, t)
                 steps = capacity.steps_across_switches(path, points, _MOST_CONTRAST)
                 errors[capacity.unknowns] = np.maximum(errors[capacity.unknowns], steps)
         return errors
@@ -243,7 +243,7 @@ class StateEvents:
         if not self._slopes or candidate.previous is None:
             return False
         model = self._model
-        inner = self._space.inner_points
+        inner = self._space.rows_within
         U = self._space.by_unknown(candidate.U)[:, inner]
         previous = self._space.by_unknown(candidate.previous[:, None])[:, inner]
         at_end = {unknown(index).name: u[:, -1:] for index, u in enumerate(U)}

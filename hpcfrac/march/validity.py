@@ -78,7 +78,7 @@ class Validity:
         They are what it reaches even if u is wrong by the tolerance. This is collective.
         """
         space = self._space
-        inner = space.inner_points
+        inner = space.rows_within
         state = space.by_unknown(np.ascontiguousarray(u.T))[:, inner]
         coordinates = {}
         if any(numeric.variables & {"x", "y", "z"} for numeric in self._watched):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, S
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, tensor_grid
 from hpcfrac.data.netcdf import listed
 from hpcfrac.data.values import as_list, is_list
 from hpcfrac.errors import InputError, describe, shown
@@ -21,7 +21,7 @@ from hpcfrac.expressions.fields import field_function
 from hpcfrac.expressions.functions import Call, define
 from hpcfrac.expressions.symbols import COORDINATES
 from hpcfrac.problem.axes import Axis
-from hpcfrac.problem.shape import Shape, tensor_grid
+from hpcfrac.problem.shape import Shape
 
 # Every rank holds all the values. Beyond this many, that is avoided wherever it can be.
 _FEW_POINTS = 1_000_000

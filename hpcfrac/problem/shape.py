@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from sympy import Expr, S
 
-from hpcfrac.arrays import Array, Indices
+from hpcfrac.arrays import Array, Indices, tensor_grid
 from hpcfrac.expressions.functions import define
 from hpcfrac.expressions.symbols import AXES
 from hpcfrac.problem.axes import Axis
@@ -56,11 +56,6 @@ class Wall:
 
 
 Boundary = Face | Wall
-
-
-def tensor_grid(along: Sequence[Array]) -> list[Array]:
-    """Shape each axis's coordinates so that together they broadcast to a grid (z, y, x)."""
-    return [x.reshape(-1, *[1] * k) for k, x in enumerate(along)]
 
 
 def _listed(grid: Sequence[Array], chosen: Array) -> Array:
@@ -183,7 +178,7 @@ class Shape:
         return grid, level
 
     @cached_property
-    def inner_points(self) -> Array:
+    def sample_points(self) -> Array:
         """Points spread over the shape. There are none if it is empty, as far as can be seen."""
         grid, level = self._sampled
         return _listed(grid, level > 0)
@@ -228,9 +223,9 @@ class Shape:
 
         For a boundary on which none was found, those of the shape stand in.
         """
-        points = self.inner_points if boundary is None else self._points_on(boundary)
+        points = self.sample_points if boundary is None else self._points_on(boundary)
         if not points.size:
-            points = self.inner_points
+            points = self.sample_points
         chosen = np.linspace(0, points.shape[1] - 1, most).round().astype(int)
         return np.asarray(points[:, np.unique(chosen)])
 

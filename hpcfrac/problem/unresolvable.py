@@ -16,7 +16,7 @@ import numpy as np
 import sympy
 from sympy import Expr, S
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, tensor_grid
 from hpcfrac.errors import shown_time
 from hpcfrac.expressions.calculus import orders
 from hpcfrac.expressions.functions import derivative
@@ -26,7 +26,7 @@ from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.discontinuities import jumps_in_time, jumps_of
 from hpcfrac.problem.model import Condition, Model
 from hpcfrac.problem.on_grid import delta
-from hpcfrac.problem.shape import Shape, tensor_grid
+from hpcfrac.problem.shape import Shape
 
 REACH = 0.02
 """The share of each axis, on either side of a singular point, that counts as beside it."""

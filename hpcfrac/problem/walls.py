@@ -83,7 +83,7 @@ def read_shape(problem: Arguments, vocabulary: Vocabulary) -> Shape | None:
     }
     named_faces = [face for face in Face if getattr(problem, face.key) is not None]
     shape = Shape(conditions, vocabulary.axes, vocabulary.definitions.values, named_faces)
-    if not shape.inner_points.size:
+    if not shape.sample_points.size:
         box = ", ".join(
             f"{a.name} = [{a.interval[0]:g}, {a.interval[1]:g}]" for a in vocabulary.axes
         )

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
+from hpcfrac.arrays import tensor_grid
 from hpcfrac.grid.cut_cells import CutCells
-from hpcfrac.problem.shape import tensor_grid
 from tests.shapes.stated import axes_of, shape_of
 
 

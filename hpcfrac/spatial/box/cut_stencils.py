@@ -11,18 +11,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices
-from hpcfrac.grid.cut_cells import CutCells, shifted
+from hpcfrac.arrays import Array, Indices, shifted
+from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.grid.graph import SparseRows
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.problem.faces import Face
 from hpcfrac.spatial.box import stencils
 
-Terms = Iterable[tuple[Indices, Array]]
+OffsetWeights = Iterable[tuple[Indices, Array]]
 """Offsets, (axes,), each with a weight for every one of some slots."""
 
 
-def rows_of(slots: Indices, terms: Terms) -> SparseRows:
+def rows_of(slots: Indices, terms: OffsetWeights) -> SparseRows:
     """Add up the terms of a stencil at some slots. Offsets that no slot uses are left out."""
     weights: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(len(slots)))
     for offset, values in terms:

@@ -27,14 +27,13 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from hpcfrac.arrays import Array
+from hpcfrac.arrays import Array, shifted
 from hpcfrac.errors import located
 from hpcfrac.expressions.calculus import orders
 from hpcfrac.expressions.evaluate import Numeric
 from hpcfrac.expressions.functions import where
 from hpcfrac.expressions.operators import TimeCall
 from hpcfrac.expressions.symbols import holds_u, unknown
-from hpcfrac.grid.cut_cells import shifted
 from hpcfrac.grid.cut_mesh import CutMesh
 from hpcfrac.grid.cut_sampling import CutFaces, CutPoints, SlotArrays, with_capacities
 from hpcfrac.grid.graph import (
@@ -91,7 +90,7 @@ class CutVolumes(Volumes):
         super().__init__(model, rank, ranks)
         assert model.shape
         self.cut = CutMesh(model.shape, self.mesh)
-        self.dirichlet_conditions = []  # none of them replaces a whole plane
+        self.whole_face_dirichlet = []  # none of them replaces a whole plane
         self._dirichlet = [c for c in self.powers.all_conditions if c.is_dirichlet]
         self._bounded: Bounded = {  # by spare symbols
             unknown(c.unknown): unknown(self.count + 1 + c.unknown)
@@ -228,7 +227,7 @@ class CutVolumes(Volumes):
             largest = np.zeros(cells.volumes.shape)
             for each in self._walls:
                 if self._has_dirichlet(equation, each.wall):
-                    area = each.stencils.spread(each.stencils.area_per_volume(radial=False))
+                    area = each.stencils.on_slots(each.stencils.area_per_volume(radial=False))
                     of_equation[area > largest] = int(each.wall)
                     largest = np.maximum(largest, area)
             for face in Face.of_domain(len(cells.axes)):

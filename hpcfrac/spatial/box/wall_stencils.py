@@ -15,7 +15,7 @@ from hpcfrac.arrays import Array, Indices
 from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.grid.graph import SparseRows
 from hpcfrac.problem.shape import Wall
-from hpcfrac.spatial.box.cut_stencils import Terms, normalised, rows_of
+from hpcfrac.spatial.box.cut_stencils import OffsetWeights, normalised, rows_of
 
 _MUTUAL = 0.35  # of their distance: how far towards each other two cells may read a wall
 _LEAST_OWN_WEIGHT = 0.2  # of a cell's own node, in the value on its wall
@@ -43,7 +43,7 @@ class WallStencils:
         self._nodes = cells.of_slots(self.slots, cells.positions())
         self._widths = cells.of_slots(self.slots, cells.widths)
 
-    def spread(self, values: Array | float) -> Array:
+    def on_slots(self, values: Array | float) -> Array:
         """Return an array over all the slots, which is zero where the wall does not pass."""
         by_slot = np.zeros(self._cells.volumes.shape)
         by_slot.flat[self.slots] = values
@@ -191,7 +191,7 @@ class WallStencils:
         back, forth = of_before / gaps[0], of_after / gaps[1]
         return [(at - step, -back), (at, back - forth), (at + step, forth)], before | after
 
-    def _through_faces(self, axis: int, of: int) -> Terms:
+    def _through_faces(self, axis: int, of: int) -> OffsetWeights:
         """Yield the sum, over a cell's two faces along `axis`, of the open area times the outward
         sign times the slope along the axis `of`."""
         step = self._unit[axis]

@@ -58,7 +58,7 @@ class WallTerms:
     def _datum(self, name: str, values: Callable[[], Array]) -> Expr:
         """Return the datum that has some values in the wall's cells."""
         return self._arrays.datum(
-            f"{name} of wall {self.wall.index}", lambda: self.stencils.spread(values())
+            f"{name} of wall {self.wall.index}", lambda: self.stencils.on_slots(values())
         )
 
     def area(self, radial: bool = True) -> Expr:
@@ -77,7 +77,7 @@ class WallTerms:
             spare=(),
             model=self._space.model,
             arrays=self._arrays,
-            needed=self.stencils.spread(1.0) > 0,
+            needed=self.stencils.on_slots(1.0) > 0,
             cut=slots,
             inner=self._cut.cells.inner_points(slots),
             on_wall=self.stencils.points,

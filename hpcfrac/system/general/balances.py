@@ -93,7 +93,7 @@ class Balances:
         """Cut this rank's points into boxes, by the faces whose Dirichlet conditions replace an
         equation there. The box of no face is that where the equation is posed."""
         space = self._space
-        replaced = {c.face for c in space.dirichlet_conditions if c.equation == equation}
+        replaced = {c.face for c in space.whole_face_dirichlet if c.equation == equation}
         by_axis = []
         for axis in reversed(range(len(space.mesh.shape))):
             ends = [f for f in Face.along(axis) if f in replaced and space.solved.touches(f)]

@@ -46,7 +46,7 @@ def _may_separate(space: GraphSpace) -> bool:
     axes = space.model.axes
     if len(axes) == 1 or space.count > 1 or space.cut or any(axis.M > LONGEST for axis in axes):
         return False
-    return not any(holds_u(condition.value) for condition in space.dirichlet_conditions)
+    return not any(holds_u(condition.value) for condition in space.whole_face_dirichlet)
 
 
 def looks_separable(space: GraphSpace, slopes: Sequence[Expr]) -> bool:
@@ -73,7 +73,7 @@ class _Interior:
     def __init__(self, space: GraphSpace, comm: Comm) -> None:
         self._layout = space.solved
         self._comm = comm
-        dirichlet = {condition.face for condition in space.dirichlet_conditions}
+        dirichlet = {condition.face for condition in space.whole_face_dirichlet}
         #: The box's nodes along each axis of the whole grid, with x first.
         self.used: list[slice] = []
         on_this_rank = []
@@ -223,7 +223,7 @@ def separated(
         bases.append(comm.broadcast(basis))  # the ranks' own eigenvectors could differ in sign
         ranks.append(RanksAlongAxis(layout.ranks_along(axis), layout.cuts[axis]))
         towards_side = lower[used.start], upper[used.stop - 1]
-        for condition in space.dirichlet_conditions:
+        for condition in space.whole_face_dirichlet:
             face = condition.face
             if face.axis == axis and layout.touches(face):
                 lifts[face] = towards_side[face.side]

@@ -16,8 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices
-from hpcfrac.grid.cut_cells import with_neighbours
+from hpcfrac.arrays import Array, Indices, with_neighbours
 from hpcfrac.grid.graph import GraphSpace
 from hpcfrac.grid.layout import along
 from hpcfrac.runtime.comm import Comm
