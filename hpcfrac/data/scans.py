@@ -35,7 +35,10 @@ def _grey(page: Any) -> Array:
     """Return the pixels of one of Pillow's images, as a viewer shows them on white, in grey."""
     from PIL import Image, ImageOps
 
+    has_16_bits = page.format == "PNG" and page.mode == "I"  # as Pillow before 10.3 opens those
     page = ImageOps.exif_transpose(page)
+    if has_16_bits:
+        return np.asarray(page, np.uint16)
     if page.mode in ("I", "F") or page.mode.startswith("I;16"):
         return np.asarray(page)
     white = Image.new("RGBA", page.size, "white")
@@ -77,8 +80,8 @@ def _pixels(source: Any) -> Array:
 
 
 def _grey_levels(pixels: Array) -> Array:
-    """Scale pixels of 8 or 16 bits to the range from 0 to 1. Other numbers stay as they are, and so
-    does a mask of zeros and ones."""
+    """Scale unsigned pixels of 8 or 16 bits to the range from 0 to 1. Other numbers stay as they
+    are, and so does a mask of zeros and ones."""
     if pixels.dtype.kind not in "biuf":
         raise InputError(f"expected real numbers, not values of type {pixels.dtype}")
     if pixels.dtype.kind == "u" and pixels.dtype.itemsize <= 2 and pixels.max() > 1:

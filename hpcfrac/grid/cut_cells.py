@@ -51,6 +51,8 @@ class _Survey:
 
     def __init__(self, shape: Shape, axes: Sequence[Axis], slots: Sequence[range]) -> None:
         self._shape = shape
+        # By wall. A scan is as rough everywhere as its pixels are, and has no true corners.
+        self._is_scanned = np.array([each.has(FieldCall) for each in shape.conditions.values()])
         numbers = [np.arange(each.start - 1, each.stop) for each in slots]
         self._ends = [_face_after(axis, n) for axis, n in zip(axes, numbers, strict=True)]
         gaps = [axis.gap(n) for axis, n in zip(axes, numbers, strict=True)]
@@ -69,9 +71,8 @@ class _Survey:
 
         cells, self.hidden = hidden_parts(shape, self._ends, self._widths, self._corners)
         self.hidden_in = np.ravel_multi_index(tuple(cells[::-1]), whole.shape)
-        bent.flat[self.hidden_in] = True
-        # A scan is as rough everywhere as its pixels are, and has no true corners.
-        if bent.any() and not any(each.has(FieldCall) for each in shape.conditions.values()):
+        bent.flat[self.hidden_in[~self._is_scanned[shape.nearest_walls(self.hidden)]]] = True
+        if bent.any():
             again = with_neighbours(bent) & self._exists
             finer, _ = self._cut(again, _DIVISIONS[len(axes)])
             self.pieces = WallPieces.joined(
@@ -135,7 +136,7 @@ class _Survey:
             found = cut.wall_pieces()
             at_centroids = self._shape.level(boxes.low[:, found.box] + found.centroid)
             is_bent = np.abs(at_centroids) > _BENT * np.ptp(cut.levels, axis=1)[found.box]
-            bent.flat[cells[found.box[is_bent]]] = True
+            bent.flat[cells[found.box[is_bent & ~self._is_scanned[found.wall]]]] = True
             pieces.append(replace(found, box=cells[found.box]))
         return WallPieces.joined(pieces), bent
 

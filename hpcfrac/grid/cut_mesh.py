@@ -146,7 +146,8 @@ class CutMesh:
             warnings.append(
                 f"domain.inside: a part of the shape, or a gap in it, is thinner than a cell near "
                 f"{place}{others}. The grid may lose such a part, or bridge such a gap; raise "
-                "space.M, or crowd space.points there"
+                "space.M, or crowd space.points there. At the tip of a sharp corner that is so on "
+                "any grid, and does little harm"
             )
         if unmet := [wall.key for wall, count in zip(walls, counts, strict=True) if not count]:
             warnings.append(

@@ -149,11 +149,13 @@ class CutPoints(SamplePoints):
         mirrored = 2 * self.inner - listed  # the node's image in the inner point
         usable = np.all((mirrored >= ends[:, :1]) & (mirrored <= ends[:, 1:]), axis=0)
         usable &= self.model.shape.level(mirrored) > 0
-        change = at_inner - at(mirrored)
+        at_mirrored = at(mirrored)
         if "t" in data.variables:  # a choice that depended on the values would be a jump in time
+            half_way = at((self.inner + mirrored) / 2)
+            change = 2 * _limited(at_inner - half_way, half_way - at_mirrored)
             continued = at_inner + np.where(usable[:, None], change, 0.0)
         else:
-            is_smooth = np.abs(at_node - at_inner) <= _STEEPEST * np.abs(change)
+            is_smooth = np.abs(at_node - at_inner) <= _STEEPEST * np.abs(at_inner - at_mirrored)
             continued = np.where(is_smooth, at_node, at_inner)
         if data.expression.has(_capacity):
             continued = np.where(continued * at_inner < 0, at_inner, continued)
@@ -183,6 +185,14 @@ class WallPoints(CutPoints):
         # The point lies on a chord, and so may be just outside the shape.
         values = at(self.on_wall)
         return values if np.isfinite(values).all() else _first_finite(values, at(self.inner))
+
+
+def _limited(a: Array, b: Array) -> Array:
+    """Return a smooth mean of two differences that is near the lesser if they are far apart, as
+    beside a jump. It is the limiter of van Albada et al. (1982)."""
+    size = np.hypot(a, b)
+    size = np.where(size > 0, size, 1.0)
+    return np.asarray((a / size) * (b / size) * (a + b))
 
 
 def _first_finite(*choices: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -24,7 +25,7 @@ from hpcfrac.expressions.symbols import (
     remembered,
     unknown,
 )
-from hpcfrac.problem.model import SIDES, LineModel, Model
+from hpcfrac.problem.model import SIDES, Condition, LineModel, Model
 
 _SAMPLE_POINTS = 257  # at which the sign of the highest derivative's coefficient is examined
 _NEGLIGIBLE = 1e-9  # of that coefficient's largest size: a wrong sign this small is ignored
@@ -225,6 +226,22 @@ def masked_shapes(model: Model) -> list[str]:
                 'where the equation holds under [domain] instead, as inside = "x^2 + y^2 < 1"'
             ]
     return []
+
+
+def unreached_faces(model: Model) -> list[str]:
+    """Return a warning for each condition that was meant to drive an unknown in a sealed shape, but
+    is on a face that the shape does not reach."""
+
+    def drives(condition: Condition[Any]) -> bool:
+        return condition.is_dirichlet or condition.value != 0
+
+    driven = {c.unknown for c in model.wall_conditions if drives(c)}
+    return [
+        f"{c.key}: the shape does not reach this face, so this condition has no effect, and "
+        "the walls are sealed; narrow the box to the shape, or remove it"
+        for c in model.unreached
+        if drives(c) and c.unknown not in driven
+    ]
 
 
 def _ill_posed(cause: str) -> str:

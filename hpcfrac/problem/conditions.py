@@ -425,7 +425,13 @@ def _assigned_on_face(
         if k in best:
             kept.append(replace(condition, equation=candidates[best[k]]))
         elif condition.seals_the_rest:
-            continue
+            e = condition.unknown
+            if wants.get(e) is False and _has_flux(model, e, face) and not condition.from_all:
+                raise InputError(
+                    f"{condition.key}: this cannot seal the equation of {model.unknowns[e]}, which "
+                    "has no diffusion and flows out here; add some, or give the other equations' "
+                    "fluxes by name"
+                )
         elif not condition.from_all or _useless(model, condition):
             raise InputError(_needless(model, condition, table, candidates))
     closed = {condition.equation for condition in kept}

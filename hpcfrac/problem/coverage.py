@@ -194,7 +194,9 @@ def check_tables(model: Model) -> None:
     Tables of the unknowns are checked against the solution, during the run.
     """
     exact = [(model.exact_key, formula, None) for formula in model.exact.values()]
-    for key, formula, face in [*model.formulas(), *exact]:
+    walls = model.shape.conditions.values() if model.shape else ()
+    inside = [("domain.inside", condition, None) for condition in walls]
+    for key, formula, face in [*inside, *model.formulas(), *exact]:
         if gap := _gap(model, formula, face):
             raise model.error_in(key, f"{gap}; extend the table or narrow the domain")
 

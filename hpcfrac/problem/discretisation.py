@@ -114,7 +114,12 @@ def _as_line(model: Model, stated: tuple[int, Expr] | None) -> LineModel:
 
 
 def _for_finite_volumes(model: Model) -> Model:
-    return replace(model, conditions=assigned(model), wall_conditions=assigned_on_walls(model))
+    return replace(
+        model,
+        conditions=assigned(model),
+        wall_conditions=assigned_on_walls(model),
+        unreached=tuple(c for c in model.conditions if not (c.from_all or model.reaches(c.face))),
+    )
 
 
 def _for_the_line(line: LineModel, high_order: bool) -> LineModel:

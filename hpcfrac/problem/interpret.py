@@ -212,6 +212,7 @@ def interpret(problem: Arguments, already_read: Mapping[str, TableData] | None =
         conditions=read_conditions({f: getattr(problem, f) for f in (*FACES, "all")}, vocabulary),
         shape=shape,
         wall_conditions=read_wall_conditions(problem, shape, vocabulary),
+        unreached=(),
         exact=_exact(problem.exact, vocabulary, short),
         axes=vocabulary.axes,
         order=int(order),

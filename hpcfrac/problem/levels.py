@@ -79,17 +79,22 @@ def level_of(condition: Expr, parameters: Mapping[str, float], sample: Points) -
         levels = [level_of(part, parameters, sample) for part in parts]
         return lambda *points: reduce(join, (level(*points) for level in levels))
 
+    def where_positive(value: Expr) -> Level:
+        return _of_comparison(Numeric(f.positive(value) - 0.5, parameters), 0.0, sample)
+
     if condition.func in (f.positive, f.nonnegative):
         if_equal = _LEAST if condition.func == f.nonnegative else -_LEAST
         return _of_comparison(Numeric(condition.args[0], parameters), if_equal, sample)
     if condition.is_Number or not is_condition(condition):  # it holds where it is not zero
-        differs = f.positive(f.absolute(condition) - _EQUAL)
-        return _of_comparison(Numeric(differs - 0.5, parameters), 0.0, sample)
+        return where_positive(f.absolute(condition) - _EQUAL)
     if condition.is_Mul or condition.func == f.minimum:
         return joined(np.minimum, condition.args)
     if condition.func == f.maximum:
         return joined(np.maximum, condition.args)
     if condition.is_Add:
-        opposite = level_of(1 - condition, parameters, sample)
+        negated = 1 - condition
+        if negated.func == f.nonzero and not is_condition(negated.args[0]):  # this is a == b
+            return where_positive(_EQUAL - f.absolute(negated.args[0]))
+        opposite = level_of(negated, parameters, sample)
         return lambda *points: -opposite(*points)
     return level_of(condition.args[0], parameters, sample)  # of a power, or of `nonzero`

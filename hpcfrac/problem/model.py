@@ -144,6 +144,7 @@ class Model:
     conditions: tuple[Condition[Face], ...]  # on the faces of the box
     shape: Shape | None  # or None, if the domain is the whole box
     wall_conditions: tuple[Condition[Wall], ...]
+    unreached: tuple[Condition[Face], ...]  # those of named faces that the shape misses
     exact: Mapping[int, Expr]  # the exact solutions that are known, by unknown
     axes: tuple[Axis, ...]
     order: int  # of accuracy in space: 2, 4 or 6

@@ -153,14 +153,14 @@ class Shape:
             done = searching[found]
             shares[done] = (new + (old - new) * at_new / (at_new - at_old))[found]
             outside = np.where(at_new < 0, new, old)[found]
-            walls[done] = self._failing(starts[:, done] + outside * steps[:, done])
+            walls[done] = self.nearest_walls(starts[:, done] + outside * steps[:, done])
             searching, new, old, at_new, at_old = (
                 each[~found] for each in (searching, new, old, at_new, at_old)
             )
         return shares, walls
 
-    def _failing(self, points: Array) -> Indices:
-        """Return the wall whose condition fails most at each of some points outside the shape."""
+    def nearest_walls(self, points: Array) -> Indices:
+        """Return the index of the wall whose condition holds least at each of some points."""
         if len(self.walls) == 1:
             return np.zeros(points.shape[1], int)
         return np.asarray(self.levels(points).argmin(axis=0))

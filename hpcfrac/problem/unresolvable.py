@@ -24,9 +24,10 @@ from hpcfrac.expressions.operators import PARTIALS, TimeCall
 from hpcfrac.expressions.symbols import COORDINATES, T, holds_u
 from hpcfrac.problem.axes import Axis
 from hpcfrac.problem.discontinuities import jumps_in_time, jumps_of
+from hpcfrac.problem.junctions import Junctions
 from hpcfrac.problem.model import Condition, Model
 from hpcfrac.problem.on_grid import delta
-from hpcfrac.problem.shape import Shape
+from hpcfrac.problem.shape import Shape, Wall
 
 REACH = 0.02
 """The share of each axis, on either side of a singular point, that counts as beside it."""
@@ -181,9 +182,51 @@ def _jumps_on_boundary(model: Model) -> Iterator[SingularPoint]:
                 yield SingularPoint(_face(model, condition) | {k: x}, cause)
 
 
+def _differ_in(model: Model, a: Expr, b: Expr, box: Array) -> bool:
+    """Say whether two values differ all over a small box, (axes, 2), at some time."""
+    x, y, t = box[0][:, None, None], box[1][:, None], model.span * _SHARES
+    first, second = (model.numeric(each)(x=x, y=y, t=t) + 0 * (x + y + t) for each in (a, b))
+    gaps = np.abs(first - second).reshape(-1, len(t))
+    least = np.maximum(gaps.max(axis=0) / 2, _DIFFERENT * np.abs(first).max())
+    return bool((gaps.min(axis=0) > least).any())
+
+
+def _jumps_on_walls(model: Model) -> Iterator[SingularPoint]:
+    """Yield the points where Dirichlet values jump along a wall, or where it meets another wall or
+    a face. In three dimensions those would be curves, which a `SingularPoint` cannot be."""
+    if model.shape is None or len(model.axes) != 2:
+        return
+    junctions = Junctions(model.shape, model.axes)
+    lengths = np.array([axis.length for axis in model.axes])
+
+    def points(boxes: list[Array], cause: str) -> list[SingularPoint]:
+        small = (box for box in boxes if (np.ptp(box, axis=1) < 2 * REACH * lengths).all())
+        return [SingularPoint(dict(enumerate(box.mean(axis=1).tolist())), cause) for box in small]
+
+    on_walls = [c for c in model.wall_conditions if c.is_dirichlet and not holds_u(c.value)]
+    for number, a in enumerate(on_walls):
+        name = model.unknowns[a.unknown]
+        for b in [*on_walls[:number], *_stated_values(model)]:
+            if a.unknown != b.unknown or a.value == b.value:
+                continue
+            if isinstance(b.face, Wall):
+                boxes = junctions.of_walls(a.face, b.face)
+            else:
+                boxes = junctions.with_line(a.face, *_face(model, b).popitem())
+            boxes = [box for box in boxes if _differ_in(model, a.value, b.value, box)]
+            yield from points(boxes, f"two boundary values of {name} meet and differ")
+        for k, axis in enumerate(model.axes):
+            for x in jumps_of(model, [a.value], k).tolist():
+                inset = _INSETS[0] * axis.length
+                sides = [a.value.xreplace({COORDINATES[k]: S(x + d)}) for d in (-inset, inset)]
+                boxes = junctions.with_line(a.face, k, x)
+                boxes = [box for box in boxes if _differ_in(model, sides[0], sides[1], box)]
+                yield from points(boxes, f"the boundary value of {name} jumps")
+
+
 def singular_points(model: Model) -> list[SingularPoint]:
     """Return the singular points that the sources and the boundary values show."""
-    return [*_point_sources(model), *_jumps_on_boundary(model)]
+    return [*_point_sources(model), *_jumps_on_boundary(model), *_jumps_on_walls(model)]
 
 
 def _order_in_space(model: Model, index: int) -> int:

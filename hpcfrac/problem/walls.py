@@ -15,7 +15,7 @@ import numpy as np
 from sympy import Expr, S
 
 from hpcfrac import limits
-from hpcfrac.data.values import choice
+from hpcfrac.data.values import choice, is_choice
 from hpcfrac.errors import InputError, located, shown
 from hpcfrac.problem.arguments import Arguments
 from hpcfrac.problem.conditions import conditions_in
@@ -34,7 +34,9 @@ def _stated_walls(inside: object) -> Mapping[str, Any]:
         return {"wall": inside}
     if not inside:
         raise InputError(f"domain.inside: it has no condition; give one, as {_EXAMPLE}")
-    return checked_names("domain.inside", inside, limits.WALLS, {*FACES, "all", "periodic", *"yz"})
+    under_boundary = {*FACES, "all", "periodic"}  # whose keys are read in any spelling
+    alike = {name for name in inside if isinstance(name, str) and is_choice(name, under_boundary)}
+    return checked_names("domain.inside", inside, limits.WALLS, {*alike, *"yz"})
 
 
 def _condition(key: str, stated: object, vocabulary: Vocabulary) -> Expr:

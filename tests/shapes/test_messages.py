@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from hpcfrac import HpcfracWarning, InputError, Problem, Slabs, fit, solve
+from hpcfrac import HpcfracWarning, InputError, Problem, Slabs, Table, fit, solve
 from hpcfrac.problem.reader import as_toml, parse_problem
+from hpcfrac.problem.unresolvable import singular_points
 
 DISC = {
     "equations": {"u": "u_t = laplace(u)"},
@@ -32,6 +33,16 @@ DISC = {
         ({"inside": ["x > 0", "y > 0"]}, 'Join several with "and"'),
         ({"inside": "x < t"}, "'t' cannot appear here"),
         ({"inside": {"left": "x > 0"}}, "inside.left: this name has a meaning"),
+        ({"inside": {"Top": "x > 0"}}, "inside.Top: this name has a meaning"),
+        (
+            {"inside": "s(x, y) > 0", "tables": {"s": Table(np.eye(4), x=(0, 1), y=(-1, 1))}},
+            r"domain.inside: the table s covers \[0, 1\] along x",
+        ),
+        (
+            {"equations": {"u": "u_t = laplace(u)", "c": "c_t = -dx(c)"}, "inside": None}
+            | {"left": {"u": 0, "c": 1}, "right": {"flux": 0}},
+            "right.flux: this cannot seal the equation of c",
+        ),
         ({"y": None, "inside": "x > 0"}, "a shape needs two or three axes"),
         ({"all": None}, r"boundary.wall: .* lacks a condition; give u or u_n or outflow_u"),
         ({"all": {"u_x": 0, "u_y": 0}}, "boundary.wall: .* lacks a condition"),
@@ -124,3 +135,26 @@ def test_a_parameter_may_have_the_name_of_a_wall():
     }
     solution = solve(Problem(**DISC | stated), engine="serial")
     assert solution["q"] == pytest.approx(4 * np.pi * 0.8**0.5, rel=1e-3)
+
+
+def test_a_face_that_should_drive_a_sealed_shape_but_misses_it():
+    with pytest.warns(HpcfracWarning, match="boundary.left.u: the shape does not reach this face"):
+        solve(Problem(**DISC, left={"u": 1}), engine="serial")
+
+
+@pytest.mark.parametrize(
+    ("changes", "places"),
+    [
+        ({"all": {"u": "where(y > 0.3, 1, 0)"}}, [(-0.843, 0.3), (0.843, 0.3)]),
+        (
+            {"inside": {"arc": "x^2 + y^2 < 0.8", "base": "y > 0.3"}, "walls": {"base": {"u": 1}}},
+            [(-0.843, 0.3), (0.843, 0.3)],
+        ),
+        ({"inside": "x^2 + (y + 1)^2 < 0.25", "bottom": {"u": 1}}, [(-0.5, -1), (0.5, -1)]),
+        ({"inside": "x^2 + (y + 1)^2 < 0.25", "bottom": {"u": "0.25 - x^2"}}, []),
+    ],
+)
+def test_the_points_where_a_wall_s_value_jumps_are_known(changes, places):
+    model = Problem(**DISC | {"all": {"u": 0}} | changes)._model
+    found = sorted((point.place[0], point.place[1]) for point in singular_points(model))
+    np.testing.assert_allclose(found, places, atol=0.01)

@@ -5,6 +5,7 @@ The references are those of the same problems on a fine radial line, which has n
 
 import numpy as np
 import pytest
+import xarray
 
 from hpcfrac import InputError, Problem, Slabs, solve
 
@@ -85,3 +86,23 @@ def test_a_result_may_start_another_run():
     whole[1, 8, 8] = np.nan
     with pytest.raises(InputError, match="index 144 is not finite"):
         solve(Problem(**heat, initial={"u": whole[1]}), engine="serial")
+
+
+def test_data_that_vary_in_time_do_not_overshoot_where_their_jump_meets_a_wall():
+    problem = Problem(
+        equations={"u": "u_t = where(x + y/3 > 0.41, 100, 1)*(1 + t)"}, **DISC | {"M": 31}
+    )
+    values = solve(problem, engine="serial").u[-1] / 0.22
+    assert np.nanmin(values) > 0.99 and np.nanmax(values) < 101
+
+
+def test_no_value_equals_one_that_is_missing():
+    x = np.linspace(-1, 1, 41)
+    mask = xarray.DataArray(np.where(x < 0, 1.0, np.nan) + 0 * x[:, None], {"y": x, "x": x})
+    problem = Problem(
+        equations={"u": "u_t = 1"},
+        **DISC | {"inside": "mask(x, y) == 1", "M": 15},
+        tables={"mask": mask},
+        probes={"area": "integral(1)"},
+    )
+    assert solve(problem, engine="serial")["area"] == pytest.approx(2, abs=0.11)

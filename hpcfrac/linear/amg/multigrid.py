@@ -121,6 +121,8 @@ class SparseLU(_DirectOnRoot):
         scale = 1 / np.where(largest > 0, largest, 1.0)
         in_empty_rows = sparse.diags_array(np.where(largest == 0, 1.0, 0.0))
         scaled = sparse.diags_array(scale) @ matrix + in_empty_rows
+        if not np.isfinite(scaled.data).all():  # SuperLU would print complaints
+            return lambda right: right * np.nan
         try:
             factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_LEAST_PIVOT)
         except RuntimeError:  # singular

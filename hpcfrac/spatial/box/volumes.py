@@ -49,7 +49,7 @@ from hpcfrac.grid.graph import AxisStencil, Edge, GraphSpace, Node
 from hpcfrac.grid.layout import along
 from hpcfrac.grid.mesh import Mesh
 from hpcfrac.grid.space import LawName
-from hpcfrac.problem.checks import backward_diffusion, masked_shapes
+from hpcfrac.problem.checks import backward_diffusion, masked_shapes, unreached_faces
 from hpcfrac.problem.degeneracy import contradictions, free_faces, vanishes
 from hpcfrac.problem.discontinuities import jumps_of
 from hpcfrac.problem.faces import Face
@@ -108,7 +108,7 @@ class Volumes(GraphSpace):
     def __init__(self, model: Model, rank: int, ranks: int) -> None:
         super().__init__(model, Mesh(model.axes, self.halo, _LEAST_NODES, rank, ranks))
         self.warnings = backward_diffusion(model) + contradictions(model) + fluxless_probes(model)
-        self.warnings += masked_shapes(model)
+        self.warnings += masked_shapes(model) + unreached_faces(model)
         self._free_faces = free_faces(model)
         self._K_nodes: dict[tuple[int, int], Node] = {}
         self._averages = CellAverages(model, self.mesh)

@@ -3,8 +3,8 @@
 An *entry* is the derivative of each slot's value with respect to one unknown, at one offset from
 that slot. It is kept as a sum of `Piece`s, each of which covers a box of slots and is zero outside
 it. So what a boundary adds takes the memory of one plane, and drops out if a condition replaces
-that plane. Which entries exist follows from the graph alone, and not from any value, so a `Tape`
-can compute them again at another state.
+that plane. Which entries exist follows from the graph and from how a shape cuts this rank's cells,
+and not from any value. So a `Tape` can compute them again at another state.
 
 Entries come in two forms, which differ in how they represent time.
 

@@ -99,16 +99,17 @@ class ConservationProjection:
         if not len(self._differential):
             return
         matrices = self._summed_jacobian(bands, scales)
+        with np.errstate(all="ignore"):
+            is_regular = np.isfinite(np.linalg.slogdet(matrices)[1])
         size = float(equations.comm.max(space.sizes(V).max()))
         residual = np.empty_like(V)
         for _ in range(1 if equations.autonomous else _ROUNDS):
             equations.residual(V, residual)
             by_point = residual.reshape(space.solved.size, space.count, -1)
             sums = [self._by_region(self._weights[e], by_point[:, e]) for e in self._differential]
-            try:
-                moves = np.linalg.solve(matrices, equations.comm.sum(np.hstack(sums))[..., None])
-            except np.linalg.LinAlgError:
-                return
+            totals = equations.comm.sum(np.hstack(sums))[..., None]
+            moves = np.zeros_like(totals)
+            moves[is_regular] = np.linalg.solve(matrices[is_regular], totals[is_regular])
             moves[~(abs(moves).max(axis=(1, 2)) < _LARGEST_MOVE * size)] = 0.0
             shifts = np.zeros((self._regions, space.count, equations.N))
             shifts[:, self._differential] = moves.reshape(self._regions, -1, equations.N)

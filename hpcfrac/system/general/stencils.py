@@ -89,7 +89,8 @@ def diagonal_of(blocks: Array) -> Array:
 class BandTable:
     """The arrays behind `MeanBands`, which a tape fills anew for each linearisation.
 
-    Which keys there are follows from the graph alone. They are sorted by equation and unknown.
+    The keys are sorted by equation and unknown. With a shape they may differ from rank to rank, so
+    no collective may be called for each.
     """
 
     #: The equation and the unknown of each key, (keys, 2), and its offset, (keys, axes).

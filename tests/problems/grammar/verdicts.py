@@ -86,7 +86,10 @@ class _Run:
             as_on_a_large_grid() if is_twin else nullcontext(),
         ):
             self.solution = solve(problem, engine="serial")
-        self.warnings = self.solution.summary["warnings"]
+        # A drawn shape may miss the faces, and the warning of that excuses no error.
+        self.warnings = [
+            each for each in self.solution.summary["warnings"] if "does not reach" not in each
+        ]
         self.times = np.array(statement.view.times)
         model = statement.model
         self.unknowns = {f"U{i}": self._unknown(i) for i in range(len(model.equations))}
