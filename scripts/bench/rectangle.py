@@ -78,7 +78,7 @@ def _factored(stiffness: Any, shift: float) -> Callable[[Array], Array]:
     return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
 
 
-class _Shifted:
+class ShiftedSolve:
     """Conjugate gradients, with the LU of a recent shift. That is far faster than one for each."""
 
     def __init__(self, stiffness: Any) -> None:
@@ -126,7 +126,7 @@ def _peers_with_memory(
     ours = _ours(medium, points, _ALPHA, 1.0)
     stiffness, start = _discrete(ours.problem)
     uniform = medium == "constant"
-    in_space = partial(_by_sine_transform, points) if uniform else partial(_Shifted, stiffness)
+    in_space = partial(_by_sine_transform, points) if uniform else partial(ShiftedSolve, stiffness)
     l1 = L1(_ALPHA, start, np.linspace(0, 1, OUTPUT_TIMES), in_space)
     peers: dict[str, tuple[Graded, float]] = {
         "L1, fast history": (partial(l1.fast, target), l1.order),

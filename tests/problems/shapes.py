@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import sympy
 from scipy.ndimage import gaussian_filter
@@ -90,9 +92,23 @@ def errors(problem: Problem) -> tuple[float, float]:
 
 
 def orders(shape: str, wall: str, flux: str, sizes: tuple[int, ...]) -> tuple[float, float]:
-    """The orders of those two errors, as slopes of straight lines through their logarithms."""
-    found = [errors(manufactured(shape, wall, flux, M)) for M in sizes]
-    of_values, of_flux = -np.polyfit(np.log(np.add(sizes, 1)), np.log(found), 1)[0]
+    """The orders of those two errors, as slopes of straight lines through their logarithms.
+
+    A flux's error changes its sign with how the cells are cut, and on one grid it may be tiny by
+    chance. So each error is the worst of four, with the grid moved by fractions of a cell.
+    """
+
+    def worst(M: int) -> np.ndarray:
+        moves = np.random.default_rng(M).uniform(-0.4, 0.4, (4, 3 if shape == "ball" else 2))
+        problem = manufactured(shape, wall, flux, M)
+        boxes = (
+            {name: (d - 1, d + 1) for name, d in zip("xyz", move * 2 / (M + 1), strict=False)}
+            for move in moves
+        )
+        return np.max([errors(replace(problem, **box)) for box in boxes], axis=0)
+
+    found = np.log([worst(M) for M in sizes])
+    of_values, of_flux = -np.polyfit(np.log(np.add(sizes, 1)), found, 1)[0]
     return float(of_values), float(of_flux)
 
 

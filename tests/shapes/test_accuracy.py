@@ -31,7 +31,7 @@ def solved(equations, **arguments):
     ],
 )
 def test_the_order_in_the_plane(shape, wall, flux):
-    of_values, of_flux = orders(shape, wall, flux, (31, 63, 127, 255))
+    of_values, of_flux = orders(shape, wall, flux, (15, 31, 63, 127))
     assert of_values > 1.8 and of_flux > 1.5
 
 
