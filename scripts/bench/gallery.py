@@ -50,14 +50,18 @@ def _draw_course(solution: Solution) -> Figure:
 def gallery(bench: Bench) -> list[Record]:
     """Every example as it is bundled, on one rank, with the check."""
     sheets = {
-        "lines": (Figure((11, 6.6), layout="constrained"), 4, _draw_profiles),
-        "boxes": (Figure((10, 6.4), layout="constrained"), 3, _draw_map),
+        "lines": (Figure((11, 6.6), layout="constrained"), (3, 4), _draw_profiles),
+        "boxes": (Figure((10, 6.4), layout="constrained"), (2, 3), _draw_map),
+        "shapes": (Figure((10, 3.2), layout="constrained"), (1, 3), _draw_map),
     }
     records = []
     for name in list(names())[: 1 if bench.quick else None]:
         solution = solve(load(FOLDER / f"{name}.toml"), dense=False)
-        figure, columns, draw = sheets["boxes" if solution.problem.y else "lines"]
-        draw(figure.add_subplot(columns - 1, columns, len(figure.axes) + 1, title=name), solution)
+        problem = solution.problem
+        figure, grid, draw = sheets[
+            "shapes" if problem.inside else "boxes" if problem.y else "lines"
+        ]
+        draw(figure.add_subplot(*grid, len(figure.axes) + 1, title=name), solution)
         if name == "allen-cahn":
             save_figure(_draw_course(solution), bench.folder / f"{name}.png")
         summary = solution.summary

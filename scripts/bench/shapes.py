@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import j0, jn_zeros
 
 from bench.common import Bench, Record, output_of
-from bench.race import Entry, Ours, fewest_steps, in_turns, loosest, warm
+from bench.race import Entry, Ours, fewest_steps, race
 from bench.rectangle import ShiftedSolve
 from bench.steppers import L1, best_grading, graded
 from hpcfrac import Problem, Slabs, solve
@@ -180,13 +180,8 @@ def _best_of_elements(target: float) -> Entry:
 def against_elements(bench: Bench) -> list[Record]:
     """The unit disc's lowest mode at alpha = 0.5, beside scikit-fem's P1 with graded L1 and a kept
     LU. Errors are from the closed form, at each solver's own nodes. Set-up is timed for both."""
-    records = []
-    for target in (3e-2,) if bench.quick else (1e-4, 1e-5):
-        M = 7
-        while _largest(_by_cut_cells(M).values(target / 30)) > _IN_SPACE * target:
-            M = int(_GROWTH * M) + 1
-        ours = warm(loosest(partial(_by_cut_cells(M).entry, _largest), target))
-        first, second = in_turns(bench, [ours, _best_of_elements(target)], budget=20)
-        second["ratio"] = second["seconds"] / first["seconds"]
-        records += [{"target": target} | each for each in (first, second)]
-    return records
+    target, M = 3e-2 if bench.quick else 1e-4, 7
+    while _largest(_by_cut_cells(M).values(target / 30)) > _IN_SPACE * target:
+        M = int(_GROWTH * M) + 1
+    entries = _by_cut_cells(M).entries(_largest, target)
+    return race(bench, [*entries, _best_of_elements(target)], target, budget=15)
