@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcfrac.arrays import Array, Indices, with_neighbours
+from hpcfrac.arrays import Array, Indices, shifted, with_neighbours
 from hpcfrac.errors import InputError
 from hpcfrac.grid.cut_cells import CutCells
 from hpcfrac.grid.mesh import Mesh
@@ -74,6 +74,14 @@ class CutMesh:
             apertures = self.cells.apertures[face.axis].take(end - 1 + face.side, -1 - face.axis)
             np.moveaxis(marked, -1 - face.axis, 0)[end] = apertures > 0
         return marked
+
+    def faces_beyond(self, wall: Wall, axis: int) -> Array:
+        """Mark the cell faces along an axis that are partly open, beside a cell that a wall passes,
+        and that have a node outside the shape."""
+        passed, inside = self.cells_on(wall), self.cells.has_node_inside
+        apertures = self.cells.apertures[axis]
+        is_beside = (passed | shifted(passed, axis, 1)) & ~(inside & shifted(inside, axis, 1))
+        return np.asarray(is_beside & (apertures > 0) & (apertures < 1))
 
     def parts(self, comm: Comm) -> tuple[int, Indices]:
         """Number the connected parts of the shape. Return their count, and the part of each solved

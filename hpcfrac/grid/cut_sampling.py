@@ -29,6 +29,7 @@ from hpcfrac.problem.model import Model
 from hpcfrac.problem.on_grid import delta
 
 _STEEPEST = 3.0  # times the change within the shape: a larger one towards a node is not believed
+_LEAST_CAPACITY = 0.1  # at a node outside the shape, over that at its cell's point within
 
 _by_slot = define("by_slot", lambda values, x: values, 2, slope=lambda *args: S.Zero)
 _capacity = define("capacity", lambda values: values, slope=lambda values, slope: slope)
@@ -158,7 +159,8 @@ class CutPoints(SamplePoints):
             is_smooth = np.abs(at_node - at_inner) <= _STEEPEST * np.abs(at_inner - at_mirrored)
             continued = np.where(is_smooth, at_node, at_inner)
         if data.expression.has(_capacity):
-            continued = np.where(continued * at_inner < 0, at_inner, continued)
+            least = _LEAST_CAPACITY * at_inner
+            continued = np.where((continued - least) * np.sign(least) < 0, least, continued)
         return _first_finite(continued, at_inner, at_node)
 
 

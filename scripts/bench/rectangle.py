@@ -81,8 +81,9 @@ def _factored(stiffness: Any, shift: float) -> Callable[[Array], Array]:
 class ShiftedSolve:
     """Conjugate gradients, with the LU of a recent shift. That is far faster than one for each."""
 
-    def __init__(self, stiffness: Any) -> None:
+    def __init__(self, stiffness: Any, rtol: float = 1e-8) -> None:
         self._stiffness = stiffness
+        self._rtol = rtol
         self._shift = math.inf
 
     def __call__(self, shift: float, right: Array, guess: Array) -> Array:
@@ -91,7 +92,7 @@ class ShiftedSolve:
             self._shift = 0.9 * shift
             self._inverse = LinearOperator(A.shape, _factored(A, self._shift), dtype=float)
         action = LinearOperator(A.shape, lambda v: A @ v + shift * v, dtype=float)
-        return cg(action, right, guess, rtol=1e-8, M=self._inverse)[0]
+        return cg(action, right, guess, rtol=self._rtol, M=self._inverse)[0]
 
 
 def _rates(count: int, cells: int) -> Array:

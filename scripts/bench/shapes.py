@@ -102,9 +102,9 @@ def against_the_box(bench: Bench) -> list[Record]:
             words = "-m", "hpcfrac", "run", str(path), "--preconditioner=fast", "--json", "-q"
             if not bench.quick:
                 output_of(1, *words, "--no-output", "--set=space.M=31")  # to compile
-            best = json.loads(output_of(1, *words, "--no-output"))
-            seconds = sum(best["seconds"].values()) - best["seconds"]["compile"]
-            costs.append((seconds, best["peak_memory_bytes"]))
+            run = json.loads(output_of(1, *words, "--no-output"))
+            seconds = sum(run["seconds"].values()) - run["seconds"]["compile"]
+            costs.append((seconds, run["peak_memory_bytes"]))
         time, memory = np.divide(costs[1], costs[0]).tolist()
         records.append(
             {"grid": f"{points}^{axes}", "D": D, "wall": next(iter(wall))}
@@ -162,7 +162,9 @@ def _by_elements(rings: int, target: float, steps: int, grading: float) -> Array
         laplace.assemble(basis)[inner, inner].multiply(1 / roots).multiply(1 / roots[:, None])
     )
     exact = _mode(*points[:, inner])
-    l1 = L1(_ALPHA, roots * exact[0], _TIMES, partial(ShiftedSolve, stiffness.tocsr()))
+    l1 = L1(
+        _ALPHA, roots * exact[0], _TIMES, partial(ShiftedSolve, stiffness.tocsr(), target / 100)
+    )
     return l1.fast(target, steps, grading) / roots - exact
 
 

@@ -35,6 +35,7 @@ def means(equations, wall, start, of="u"):
     [
         ("u_t = laplace(u) + exp(-1000/u)", 300, "1200"),
         ("u_t = div(exp(-500/u)*grad(u))", 300, "1200"),
+        ("u_t = div(grad(u)/sqrt(u))", 0.1, "1"),
         ("u_t = laplace(u) - u*log(u)", 0.1, "1"),
     ],
 )
@@ -106,3 +107,17 @@ def test_no_value_equals_one_that_is_missing():
         probes={"area": "integral(1)"},
     )
     assert solve(problem, engine="serial")["area"] == pytest.approx(2, abs=0.11)
+
+
+def test_a_steep_flux_is_the_same_on_both_sides_of_a_periodic_seam():
+    """A solute's diffusivity depends on the temperature, which a hole across the seam holds."""
+    problem = Problem(
+        equations={"u": "u_t = laplace(u)", "c": "c_t = div(exp(2*u)*grad(c))"},
+        **DISC | {"inside": "cos(pi*(x - 0.1)) + 4*y^2 > -0.3", "M": 23},
+        periodic=["x"],
+        initial={"c": "2 + sin(pi*x) + y"},
+        all={"u": 1, "flux": 0},
+        probes={"mass": "integral(c)"},
+    )
+    mass = solve(problem, engine="serial")["mass"]
+    assert mass == pytest.approx(mass[0], rel=1e-12)

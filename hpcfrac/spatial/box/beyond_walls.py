@@ -5,10 +5,10 @@ several times the jump, on any grid, and there exp(u) may be huge and log(u) hav
 steep function is given only values that the solution takes within the shape.
 
 - In a source it is continued by a secant from the wall's value, which is of second order.
-- In a flux, on a cell face that a wall cuts, it takes the wall's value for such a node. As for the
-  data in `grid/cut_sampling.py`, that leaves the solution of second order.
+- In a flux, on a cell face that a wall cuts, it takes the wall's value. As for the data in
+  `grid/cut_sampling.py`, that leaves the solution of second order.
 
-Polynomials and continued powers have a moderate value everywhere, and are left as they are.
+Polynomials and continued positive powers have a moderate value everywhere, and are left as they are.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from hpcfrac.expressions.symbols import highest_derivative, holds_u
 _SECANT = 1 / 8  # of the way from the wall to the node: the secant reaches this far inwards
 
 Bounded = Mapping[Expr, Expr]
-"""For each unknown with a Dirichlet wall, a symbol for its value that is the wall's beyond it."""
+"""For each unknown with a Dirichlet wall, what equals it, but is the wall's value beyond that."""
 
 
 def _is_steep(node: Expr) -> bool:
@@ -33,8 +33,10 @@ def _is_steep(node: Expr) -> bool:
     faster than a power, or have no value."""
     if node.is_Pow:
         is_function = holds_u(node.exp) or bool(node.exp.is_negative)
+    elif node.func == f.continued:
+        is_function = node.args[1].could_extract_minus_sign()
     else:
-        tame = (f.where, f.continued, f.bracket)
+        tame = (f.where, f.bracket)
         is_function = isinstance(node, f.Call) and node.func not in tame and not node.switch
     return is_function and not (node.has(Operator, f.where) or highest_derivative(node))
 

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
-from sympy import Expr
+from sympy import Expr, S
 
 from hpcfrac.arrays import Array, shifted
 from hpcfrac.errors import located
@@ -51,7 +51,7 @@ from hpcfrac.grid.sampling import SamplePoints
 from hpcfrac.grid.space import LawName
 from hpcfrac.problem.faces import Face
 from hpcfrac.problem.model import Condition, Model
-from hpcfrac.problem.shape import Boundary, Wall
+from hpcfrac.problem.shape import NORMALS, Boundary, Wall
 from hpcfrac.runtime.comm import Comm
 from hpcfrac.spatial.box import stencils
 from hpcfrac.spatial.box.beyond_walls import Bounded, bounded_flux, continued_source
@@ -132,16 +132,7 @@ class CutVolumes(Volumes):
         u = next((u for u, bounded in self._bounded.items() if bounded == expression), None)
         if u is None:
             return super()._operand(expression, key, between)
-        if between is None:
-            return self._bounded_at_nodes(u, key)
-        is_whole = self._arrays.datum(
-            f"whole face {between}", lambda: self.cut.cells.apertures[between] == 1
-        )
-        mean = self._stencil(stencils.mean, between, self.at(expression, key))
-        return self.summed([(is_whole, self.at(u, key, between)), (1 - is_whole, mean)], key)
-
-    def _bounded_at_nodes(self, u: Expr, key: str) -> Node:
-        """Build the node of an unknown that has a Dirichlet wall's value at the nodes beyond it."""
+        # This is the unknown, but with a Dirichlet wall's value at the nodes beyond that wall.
         is_outside = self._arrays.datum("node outside", lambda: ~self.cut.cells.has_node_inside)
         on_walls: Terms = [
             (
@@ -163,7 +154,16 @@ class CutVolumes(Volumes):
         return self._volume * continued_source(source, self._bounded)
 
     def _discrete_K(self, equation: int, axis: int) -> Expr:
-        return bounded_flux(super()._discrete_K(equation, axis), self._bounded)
+        # The ranks on both sides of a face must agree, and neither reads the other's walls. So
+        # the stated value stands in, if it has a meaning just off the wall.
+        bounded = {u: u for u in self._bounded}
+        for c in self._dirichlet:
+            if isinstance(c.face, Wall) and not (holds_u(c.value) or c.value.has(*NORMALS)):
+                name = f"faces {axis} beyond wall {c.face.index}"
+                beyond = self._arrays.datum(name, partial(self.cut.faces_beyond, c.face, axis))
+                u = unknown(c.unknown)
+                bounded[u] = where(beyond, c.value, S.Zero) + (1 - beyond) * bounded[u]
+        return bounded_flux(super()._discrete_K(equation, axis), bounded)
 
     def sample(self, datum: Numeric, key: str) -> Array:
         with located(key):
