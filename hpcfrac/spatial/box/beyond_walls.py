@@ -8,7 +8,7 @@ steep function is given only values that the solution takes within the shape.
 - In a flux, on a cell face that a wall cuts, it takes the wall's value. As for the data in
   `grid/cut_sampling.py`, that leaves the solution of second order.
 
-Polynomials and continued positive powers have a moderate value everywhere, and are left as they are.
+Polynomials and continued positive powers are moderate everywhere, and are left as they are.
 """
 
 from __future__ import annotations
