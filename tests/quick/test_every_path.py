@@ -141,7 +141,9 @@ def test_a_shape():
     """The square whose corners are the middles of the box's sides."""
     mode = "cos(pi*(x + y - 1))*cos(pi*(x - y))"
     square = {"y": (0, 1), "inside": "abs(x - 0.5) + abs(y - 0.5) < 0.5", "initial": {"u": mode}}
-    problem = from_a_sine("caputo(u, 0.5) = laplace(u)", **square, probes={"top": "u(0.5, 0.5)"})
+    problem = from_a_sine(
+        "caputo(u, 0.5) = laplace(u)", **square, M=23, probes={"top": "u(0.5, 0.5)"}
+    )
     solution = run(problem, GRAPH_VOLUMES)
     assert solution["top"] == pytest.approx(ml(-4 * np.pi**2 * TIMES**0.5, 0.5), rel=0.02)
 

@@ -35,9 +35,9 @@ def test_the_order_in_the_plane(shape, wall, flux):
     assert of_values > 1.8 and of_flux > 1.5
 
 
-@pytest.mark.parametrize("wall", ["value", "slope"])
-def test_the_order_in_a_ball(wall):
-    of_values, of_flux = orders("ball", wall, "tensor", (11, 23))
+@pytest.mark.parametrize(("wall", "sizes"), [("value", (17, 35)), ("slope", (11, 23))])
+def test_the_order_in_a_ball(wall, sizes):
+    of_values, of_flux = orders("ball", wall, "tensor", sizes)
     assert of_values > 1.8 and of_flux > 1.5
 
 
