@@ -20,7 +20,9 @@ def serial(name):
     return outcome(problem, arguments | {"engine": "serial", "petsc_options": None})
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4, pytest.param(8, marks=pytest.mark.costly)])
+@pytest.mark.parametrize(
+    "ranks", [1, 2, 3, *(pytest.param(n, marks=pytest.mark.costly) for n in (4, 8))]
+)
 def test_ranks_agree_with_the_serial_engine_in_boxes(folder, ranks):
     names = list(CASES)[: {4: 3, 8: 2}.get(ranks)]
     succeed(python("-m", "tests.boxes.box_worker", "found", *names, ranks=ranks), timeout=400)

@@ -19,7 +19,7 @@ def serial(name):
     return outcome(CASES[name], {"engine": "serial"})
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(4, marks=pytest.mark.costly)])
 def test_ranks_agree_with_the_serial_engine_in_shapes(folder, ranks):
     succeed(python("-m", "tests.shapes.worker", "found", ranks=ranks), timeout=400)
     results = pickle.loads((folder / "found").read_bytes())
