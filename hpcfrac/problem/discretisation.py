@@ -24,9 +24,9 @@ from hpcfrac.errors import InputError, located
 from hpcfrac.expressions.calculus import expanded, integrated
 from hpcfrac.expressions.symbols import constant_factor, holds_u, jet
 from hpcfrac.problem.checks import check_conditions
-from hpcfrac.problem.conditions import assigned, assigned_on_walls
 from hpcfrac.problem.degeneracy import free_faces
 from hpcfrac.problem.model import GlobalSettings, LineModel, Model
+from hpcfrac.problem.pairing import assigned, assigned_on_walls
 from hpcfrac.problem.probes import Reading, through_face
 
 _EVEN_GRID = "give space.M, and leave out space.points and space.rtol"
