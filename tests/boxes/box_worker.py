@@ -1,11 +1,10 @@
 """Run under mpiexec: solves some boxes, and saves what the test compares."""
 
-import pickle
 import sys
 from dataclasses import replace
 
 from hpcfrac import Problem, Slabs
-from tests.parallel.worker import outcome
+from tests.parallel.worker import outcome, save_on_root
 from tests.problems.media import problem_on
 
 SEALED = Problem(
@@ -66,10 +65,6 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
     path, *wanted = sys.argv[1:]
     results = {name: outcome(*CASES[name]) for name in wanted}
-    if MPI.COMM_WORLD.rank == 0:
-        with open(path, "wb") as file:
-            pickle.dump(results, file)
+    save_on_root(path, results)

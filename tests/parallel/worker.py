@@ -72,11 +72,15 @@ def outcome(problem, arguments):
     return found | solution.summary
 
 
-if __name__ == "__main__":
+def save_on_root(path, results):
     from mpi4py import MPI
 
-    path, *wanted = sys.argv[1:]
-    results = {name: outcome(*case) for name, *case in cases() if name in (wanted or [name])}
     if MPI.COMM_WORLD.rank == 0:
         with open(path, "wb") as file:
             pickle.dump(results, file)
+
+
+if __name__ == "__main__":
+    path, *wanted = sys.argv[1:]
+    results = {name: outcome(*case) for name, *case in cases() if name in (wanted or [name])}
+    save_on_root(path, results)

@@ -1,11 +1,10 @@
 """Run under mpiexec: solves some shapes, and saves what the test compares."""
 
-import pickle
 import sys
 from dataclasses import replace
 
 from hpcfrac import Problem, Slabs
-from tests.parallel.worker import outcome
+from tests.parallel.worker import outcome, save_on_root
 
 #: All of it lies in the lower left quarter of its box, so that some ranks hold none of it.
 CORNER = Problem(
@@ -58,9 +57,5 @@ BALL = replace(
 CASES = {"corner": CORNER, "ball": BALL, "bands": BANDS}
 
 if __name__ == "__main__":
-    from mpi4py import MPI
-
     results = {name: outcome(problem, {}) for name, problem in CASES.items()}
-    if MPI.COMM_WORLD.rank == 0:
-        with open(sys.argv[1], "wb") as file:
-            pickle.dump(results, file)
+    save_on_root(sys.argv[1], results)

@@ -205,7 +205,7 @@ class Volumes(GraphSpace):
 
     def _along_faces(self, slope: Node, axis: int, between: int) -> Node:
         """Take a slope along `axis` from the nodes to the cell faces along another axis."""
-        return AxisStencil((slope,), between, partial(stencils.mean, self.mesh, between))
+        return self._stencil(stencils.mean, between, slope)
 
     def _gap(self, axis: int) -> Expr:
         """Return the grid's spacing along an axis, as an expression. On a cell face it is the
